@@ -1,0 +1,64 @@
+"""The package's error and warning, and the helpers that word them."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+from typing import Any
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class NetformulaError(ValueError):
+    """A refusal. The message names the cause and the fix."""
+
+
+class NetformulaWarning(UserWarning):
+    """A result that may mislead, or input that had to be cleaned."""
+
+
+def warn(message: str) -> None:
+    """Issue a `NetformulaWarning` that points at the caller's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, NetformulaWarning, stacklevel=level)
+
+
+def suggest(name: str, known: Iterable[Any]) -> str:
+    """Return " Did you mean ...?" for the nearest known name, or nothing."""
+    folded = {str(option).casefold(): str(option) for option in known}
+    close = difflib.get_close_matches(str(name).casefold()[:200], folded, n=1, cutoff=0.6)
+    return f" Did you mean `{folded[close[0]]}`?" if close else ""
+
+
+def examples(items: Sequence[Any] | Any, most: int = 5) -> str:
+    """List the first few items, and say how many more there are."""
+    shown = ", ".join(str(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def count(number: int, noun: str, plural: str | None = None) -> str:
+    """Write "1 unit" or "1,200 units"."""
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    """Refuse an argument that is not one of its choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise NetformulaError(
+            f"{name}={value!r} is not known. Use one of: {', '.join(choices)}."
+            + suggest(str(value), choices)
+        )
+
+
+def check_whole(name: str, value: Any, least: int) -> int:
+    """Return an argument as an int, refusing anything but a whole number from `least` up."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or value < least:
+        raise NetformulaError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
