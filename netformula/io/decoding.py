@@ -1,0 +1,90 @@
+"""Turn the bytes of a text file into a string with plain newlines."""
+
+from __future__ import annotations
+
+import codecs
+import re
+
+from netformula.errors import NetformulaError
+from netformula.io.source import FORMATS
+
+# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_FIX = (
+    "Save the file as UTF-8, or name its encoding, such as encoding='cp1250' or "
+    "encoding='gbk' (--encoding on the command line)."
+)
+
+
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """Decode a file. A byte-order mark outranks `encoding`, which outranks detection."""
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    named = marked or encoding or _unmarked_utf16(data)
+    if named:
+        text = _decode_as(data, named)
+    else:
+        try:
+            text = data.decode("utf-8")
+        except UnicodeDecodeError as error:
+            _refuse_binary(data.decode("latin-1"))
+            text = _decode_western(data, error.start)
+    # Files joined end to end keep their marks, and DOS programs end a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").removesuffix("\x1a")
+    _refuse_binary(text)
+    return _plain_newlines(text)
+
+
+def _plain_newlines(text: str) -> str:
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    """Recognise UTF-16 by the zero byte that goes with every digit and separator."""
+    even, odd = data[0:4096:2], data[1:4096:2]
+    for high, low, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if high.count(0) > len(high) / 4 and low.count(0) <= high.count(0) / 10:
+            return name
+    return None
+
+
+def _decode_as(data: bytes, encoding: str) -> str:
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = _line(data, error.start, encoding)
+        raise NetformulaError(f"line {line} is not valid {encoding} text. {_FIX}") from None
+    except (LookupError, TypeError):
+        raise NetformulaError(f"encoding={encoding!r} is not known. {_FIX}") from None
+
+
+def _decode_western(data: bytes, invalid: int) -> str:
+    """Decode as Windows-1252, which accepts nearly any bytes, unless they speak against it."""
+    if utf8 := re.search(rb"\xc3[\x80-\xbf]|\xe2\x80[\x80-\xbf]", data):
+        raise NetformulaError(
+            f"the file mixes encodings: line {_line(data, utf8.start())} has UTF-8 text and line "
+            f"{_line(data, invalid)} has text that is not UTF-8. {_FIX}"
+        )
+    # Western words seldom have four accented letters in a row; Cyrillic or Chinese ones do.
+    if foreign := re.search(rb"[\x81\x8d\x8f\x90\x9d]|[\xa1-\xff]{4}", data):
+        raise NetformulaError(
+            f"line {_line(data, foreign.start())} looks like neither UTF-8 nor Windows-1252. {_FIX}"
+        )
+    return data.decode("cp1252")
+
+
+def _refuse_binary(text: str) -> None:
+    if "\x00" in text or len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:4096])) > 2:
+        raise NetformulaError(
+            f"the file is not text: it is damaged or in an unsupported binary format. Save the "
+            f"data as {FORMATS}. If it is text, pass encoding (--encoding on the command line)."
+        )
+
+
+def _line(data: bytes, position: int, encoding: str = "latin-1") -> int:
+    return _plain_newlines(data[:position].decode(encoding, "replace")).count("\n") + 1

@@ -1,0 +1,113 @@
+"""Turn a grid into a data frame: find the table, check its shape and name its columns."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from netformula.errors import NetformulaError, count, examples, warn
+from netformula.io.columns import build_frame
+from netformula.io.grid import Grid
+from netformula.io.header import KnownIds, locate
+from netformula.io.separators import SEP_FIX, WHITESPACE
+
+
+def to_frame(
+    grid: Grid, *, header: bool | None, decimal: str | None, known: KnownIds | None, edges: bool
+) -> pd.DataFrame:
+    """Read the table in a grid. With `edges`, rows separated by blanks or tabs may be short."""
+    grid = grid.without_blank_rows()
+    if not len(grid):
+        raise NetformulaError(
+            "the file is empty, apart from any blank lines and comments. Export the data again."
+        )
+    titles, has_header = locate(grid, header, known, edges)
+    grid = grid.below(titles)
+    if grid.sep:
+        _check_widths(grid, has_header, short_rows=edges and grid.sep in (WHITESPACE, "\t"))
+    names = _names(grid, has_header, edges)
+    body = grid.below(int(has_header))
+    _warn_of_lost_or_extra_rows(body, names)
+    return build_frame(body, names, decimal)
+
+
+def check_unique(names: Iterable[str]) -> None:
+    """Refuse column names that occur twice."""
+    if repeated := [f"`{name}`" for name, times in Counter(names).items() if times > 1]:
+        raise NetformulaError(
+            f"column names are repeated: {examples(repeated)}. Give each column its own name or, "
+            "if the first row holds data, pass header=False (--no-header on the command line)."
+        )
+
+
+def _check_widths(grid: Grid, has_header: bool, short_rows: bool) -> None:
+    widths = grid.widths
+    usual = int(np.bincount(widths[int(has_header) :], minlength=1).argmax())
+    wrong = np.zeros(len(grid), dtype=bool) if short_rows else widths != usual
+    model = int((widths == usual).argmax())
+    if has_header:
+        # Only empty cells at the ends of lines may set the header apart from the rows.
+        named = max(place for place, name in enumerate(grid.row(0)) if name) + 1
+        unlike = np.zeros(len(grid), dtype=bool) if short_rows else widths < named
+        for place in range(widths[0], len(grid.columns)):
+            unlike |= grid.filled(place)
+        wrong[0] = False
+        if unlike.any():
+            wrong, model = unlike, 0
+        elif wrong.any() and (widths[1:] == widths[0]).any():
+            wrong, model = widths != widths[0], 0
+    if not wrong.any():
+        return
+    row = int(wrong.argmax())
+    sep = "blanks" if grid.sep == WHITESPACE else repr(grid.sep)
+    others = f" ({count(int(wrong.sum()), 'line')} differ)" if wrong.sum() > 1 else ""
+    raise NetformulaError(
+        f"{grid.where(row)} has {count(int(widths[row]), 'cell')} but {grid.where(model)} has "
+        f"{widths[model]}{others}. Give every row the same number of cells, put quotation marks "
+        "round cells that contain the separator, and delete titles or notes, or start them with "
+        f"'# '. If cells are not separated by {sep}, {SEP_FIX}."
+    )
+
+
+def _names(grid: Grid, has_header: bool, edges: bool) -> dict[int, str]:
+    """Name the columns by their places, leaving out those with neither name nor content."""
+    used = [place for place in range(len(grid.columns)) if grid.filled(place).any()]
+    if not has_header:
+        return {place: f"column{place - used[0] + 1}" for place in range(used[0], used[-1] + 1)}
+    given = grid.row(0)
+    names = {place: given[place] or f"column{place - used[0] + 1}" for place in used}
+    check_unique(names.values())
+    # pandas and R leave the first column, their row labels, without a name.
+    unnamed = [f"`{names[place]}`" for place in used[0 if edges else 1 :] if not given[place]]
+    if edges and not given[used[0]]:
+        raise NetformulaError(
+            f"the first column has no name on {grid.where(0)}, so it may hold row numbers and "
+            "not ids. Delete the column, or give it a name if it holds ids."
+        )
+    if unnamed and not edges:
+        warn(
+            f"The header on {grid.where(0)} gives no name to {count(len(unnamed), 'column')} with "
+            f"data, now called {examples(unnamed)}. Check that no cells have slipped sideways."
+        )
+    return names
+
+
+def _warn_of_lost_or_extra_rows(body: Grid, names: dict[int, str]) -> None:
+    if len(body) < 2:
+        return
+    gaps = np.flatnonzero(np.diff(body.lines) > 1)
+    if len(names) == 1 and len(gaps):
+        warn(
+            f"Skipped blank rows in a table of one column, the first after {body.where(gaps[0])}. "
+            "If they are missing values, write NA in them."
+        )
+    last = next(cell for cell in body.row(len(body) - 1) if cell)
+    if re.fullmatch(r"(?i)(?:grand )?totals?:?|sum|summe|gesamt|mean|average", last):
+        warn(
+            f"The last row ({body.where(len(body) - 1)}) starts with {last!r} and was read as "
+            "data. If it summarises the other rows, delete it."
+        )
