@@ -1,0 +1,76 @@
+"""Any supported data frame as a pandas frame."""
+
+from __future__ import annotations
+
+import unicodedata
+from typing import Any
+
+import pandas as pd
+
+from netformula.errors import NetformulaError, examples, suggest
+
+
+def is_frame(value: Any) -> bool:
+    """Say whether a value is a pandas, polars or Arrow table."""
+    return isinstance(value, pd.DataFrame) or (
+        type(value).__name__ in ("DataFrame", "LazyFrame", "Table")
+    )
+
+
+def as_frame(value: Any, role: str) -> pd.DataFrame:
+    """Return a pandas frame, without copying one that already is."""
+    if isinstance(value, pd.DataFrame):
+        return value
+    import narwhals
+
+    try:
+        table = narwhals.from_native(value, eager_only=True).to_arrow()
+    except TypeError:
+        hint = {
+            "LazyFrame": "Call .collect() on it first.",
+            "dict": "Wrap it in pandas.DataFrame(...).",
+        }.get(type(value).__name__, "Read a file with nf.read_table(path).")
+        raise NetformulaError(
+            f"{role} must be a pandas or polars frame, not {type(value).__name__}. {hint}"
+        ) from None
+    return table.to_pandas(types_mapper=_exact_integers)
+
+
+def as_series(value: Any, role: str) -> pd.Series:
+    """Return a list, an array or a pandas or polars series as a pandas series."""
+    if isinstance(value, pd.Series):
+        return value
+    if hasattr(value, "to_frame") and not isinstance(value, pd.Index):
+        return as_frame(value.to_frame(), role).iloc[:, 0]
+    if not pd.api.types.is_list_like(value) or getattr(value, "ndim", 1) != 1:
+        raise NetformulaError(f"{role} must be a list, array or series with one entry a unit.")
+    if hasattr(value, "dtype"):
+        return pd.Series(value)
+    # Left to itself, pandas would turn large integers beside a None into floats.
+    return pd.Series(list(value), dtype=object)
+
+
+def _exact_integers(arrow_type: Any) -> Any:
+    """Keep integers with gaps as integers: as floats, 64-bit ids would lose digits."""
+    import pyarrow
+
+    return pd.ArrowDtype(arrow_type) if pyarrow.types.is_integer(arrow_type) else None
+
+
+def pick(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+    """Return one column, or say which columns there are."""
+    wanted = normal_name(name)
+    places = [at for at, label in enumerate(frame.columns) if normal_name(label) == wanted]
+    if len(places) > 1:
+        raise NetformulaError(f"{len(places)} columns are called `{name}`. Rename all but one.")
+    if not places:
+        raise NetformulaError(
+            f"{role}={name!r} is not a column. The columns are {examples(list(frame.columns), 10)}."
+            + suggest(name, frame.columns)
+        )
+    return frame.iloc[:, places[0]]
+
+
+def normal_name(name: Any) -> str:
+    """Spell a name one way, whether its accents were typed composed or apart."""
+    return unicodedata.normalize("NFC", str(name))

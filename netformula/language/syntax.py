@@ -1,0 +1,145 @@
+"""The syntax tree. Every node knows where it came from, so any later error can point at it."""
+
+from __future__ import annotations
+
+import unicodedata
+from dataclasses import dataclass, field
+
+from netformula.errors import NetformulaError, suggest
+
+_WINDOW = 76
+
+
+@dataclass(frozen=True)
+class Span:
+    """A stretch of a formula's text."""
+
+    source: str = field(repr=False)
+    start: int
+    end: int
+
+    def error(self, message: str) -> NetformulaError:
+        """Build an error that shows this span's line, with carets under the span."""
+        first = self.source.rfind("\n", 0, self.start) + 1
+        last = self.source.find("\n", self.start)
+        last = len(self.source) if last < 0 else last
+        left = first if self.start - first < _WINDOW - 10 else self.start - _WINDOW // 2
+        right = min(last, left + _WINDOW)
+        before = ("..." if left > first else "") + self.source[left : self.start]
+        line = before + self.source[self.start : right] + ("..." if right < last else "")
+        marked = self.source[self.start : min(self.end, right)]
+        carets = " " * _width(before) + "^" * max(_width(marked), 1)
+        number = self.source.count("\n", 0, self.start) + 1
+        place = f"Line {number} of the formula:\n" if "\n" in self.source.strip() else ""
+        shown = "".join(letter if letter.isprintable() else " " for letter in line)
+        return NetformulaError(f"{message}\n{place}  {shown}\n  {carets}")
+
+
+def _width(text: str) -> int:
+    return sum(
+        0 if unicodedata.combining(letter) else 1 + (unicodedata.east_asian_width(letter) in "WF")
+        for letter in text
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Expr:
+    """An expression or a term. `text` is its spelling with regular spacing."""
+
+    span: Span
+    text: str
+    children: tuple[Expr, ...]
+    depth: int
+
+    def error(self, message: str) -> NetformulaError:
+        return self.span.error(message)
+
+
+@dataclass(frozen=True, eq=False)
+class Number(Expr):
+    value: float
+
+
+@dataclass(frozen=True, eq=False)
+class Text(Expr):
+    value: str
+
+
+@dataclass(frozen=True, eq=False)
+class Name(Expr):
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class Group(Expr):
+    """One child in parentheses."""
+
+
+@dataclass(frozen=True, eq=False)
+class Items(Expr):
+    """A tuple or a list."""
+
+
+@dataclass(frozen=True, eq=False)
+class Unary(Expr):
+    operator: str
+
+
+@dataclass(frozen=True, eq=False)
+class Chain(Expr):
+    """Children joined left to right, kept flat so that a long sum needs no recursion."""
+
+    operators: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Call(Expr):
+    """A call. `keywords` has one entry a child: its keyword, or None."""
+
+    function: Name
+    keywords: tuple[Name | None, ...]
+
+    def bind(self, required: tuple[str, ...], optional: tuple[str, ...] = ()) -> dict[str, Expr]:
+        """Match the arguments to parameter names, as Python would."""
+        name, parameters = self.function.name, required + optional
+        usage = f"{name}({', '.join([*required, *(f'{option}=' for option in optional)])})"
+        bound: dict[str, Expr] = {}
+        for position, (keyword, child) in enumerate(zip(self.keywords, self.children, strict=True)):
+            if keyword is None and position >= len(parameters):
+                raise child.error(f"Too many arguments. Expected {usage}.")
+            key = parameters[position] if keyword is None else keyword.name
+            if key not in parameters:
+                raise (keyword or child).error(
+                    f"`{name}` has no option `{key}`. Expected {usage}." + suggest(key, parameters)
+                )
+            if key in bound:
+                raise (keyword or child).error(f"`{key}` is given twice. Expected {usage}.")
+            bound[key] = child
+        for key in required:
+            if key not in bound:
+                raise self.error(f"`{name}` needs the argument `{key}`. Expected {usage}.")
+        return bound
+
+
+@dataclass(frozen=True)
+class DesignStatement:
+    treatment: Name
+    call: Call
+
+
+@dataclass(frozen=True)
+class Program:
+    """A whole specification: one model, at most one design, and any named expressions."""
+
+    outcome: Expr
+    terms: Expr
+    clauses: dict[str, Expr]
+    design: DesignStatement | None
+    definitions: dict[str, tuple[Name, Expr]]
+
+
+def ungroup(expr: Expr) -> Expr:
+    """Strip enclosing parentheses."""
+    while isinstance(expr, Group):
+        expr = expr.children[0]
+    return expr

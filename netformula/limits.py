@@ -1,0 +1,49 @@
+"""Limits on a formula's size, and the check that a job fits in memory."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from netformula.errors import NetformulaError
+
+MAX_CHARACTERS = 100_000
+MAX_NESTING = 50
+MAX_TERMS = 2_000
+MAX_COLUMNS = 10_000
+MAX_ORDER = 20
+MAX_CATEGORICALS_IN_TERM = 8
+MAX_LEVELS = 10_000
+
+# Asking the system costs more than a small fit does.
+_ALWAYS_FITS = 200e6
+
+
+def require_memory(needed: float, job: str, fix: str) -> None:
+    """Refuse a job before it starts if it needs more bytes than are free."""
+    if needed <= _ALWAYS_FITS:
+        return
+    free = available_memory()
+    if needed > free:
+        raise NetformulaError(
+            f"{job} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
+            f"free. {fix}"
+        )
+
+
+def available_memory() -> float:
+    """Return the bytes this process may still take, within any container or ulimit."""
+    import psutil
+
+    process = psutil.Process()
+    used = process.memory_info()
+    bounds = [float(psutil.virtual_memory().available)]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        try:
+            bounds.append(int(Path("/sys/fs/cgroup", name).read_text()) - used.rss)
+        except (OSError, ValueError):
+            continue
+    if hasattr(process, "rlimit"):
+        soft, _ = process.rlimit(psutil.RLIMIT_AS)
+        if soft != psutil.RLIM_INFINITY:
+            bounds.append(soft - used.vms)
+    return max(min(bounds), 0.0)

@@ -1,0 +1,1 @@
+"""Networks: the forms that users hold, their match to the data's rows, and distances."""

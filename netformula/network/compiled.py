@@ -1,0 +1,117 @@
+"""Breadth-first searches compiled by numba. Import this module only for a large graph."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    try:
+        return numba.njit(function, cache=True, nogil=True)
+    except RuntimeError:  # no writable folder for the cache
+        return numba.njit(function, nogil=True)
+
+
+@_compiled
+def renumber(indptr: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Number the units in breadth-first order. Return the new graph and each unit's number."""
+    size = len(indptr) - 1
+    place = np.full(size, -1, np.int32)
+    order = np.empty(size, np.int32)
+    new_indptr, new_indices = np.zeros_like(indptr), np.empty_like(indices)
+    head = tail = written = 0
+    for root in range(size):
+        if place[root] >= 0:
+            continue
+        place[root], order[tail] = tail, root
+        tail += 1
+        while head < tail:
+            unit = order[head]
+            head += 1
+            for entry in range(indptr[unit], indptr[unit + 1]):
+                other = indices[entry]
+                if place[other] < 0:
+                    place[other], order[tail] = tail, other
+                    tail += 1
+                new_indices[written] = place[other]
+                written += 1
+            new_indptr[head] = written
+    return new_indptr, new_indices, place
+
+
+@_compiled
+def sum_within(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    radius: int,
+    shared: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    sources: np.ndarray,
+    row_of: np.ndarray,
+    values: np.ndarray,
+    sums: np.ndarray,
+    counts: np.ndarray,
+    seen: np.ndarray,
+    queue: np.ndarray,
+    budget: int,
+) -> int:
+    """Add up `values` over each source's neighbourhood, and return how many sources were done.
+
+    A neighbourhood is every unit within `radius`, and every unit that shares a group with the
+    source; `shared` holds the CSR arrays of units by groups and of groups by units. `row_of` gives
+    a unit's row of `values`, or -1. The call returns once it has made `budget` steps, so that the
+    caller can notice Ctrl-C.
+    """
+    group_ptr, groups, member_ptr, members = shared
+    width, work = values.shape[1], 0
+    for at in range(len(sources)):
+        source = sources[at]
+        seen[source], queue[0] = source, source
+        head, tail = 0, 1
+        for _ in range(radius):
+            level_end = tail
+            if head == level_end:
+                break
+            while head < level_end:
+                unit = np.uint64(queue[head])
+                head += 1
+                first, last = np.uint64(indptr[unit]), np.uint64(indptr[unit + np.uint64(1)])
+                work += np.int64(last - first)
+                for entry in range(first, last):
+                    # No branch: whether a unit is new is a coin toss that the processor loses.
+                    other = np.uint64(indices[entry])
+                    queue[np.uint64(tail)] = other
+                    tail += seen[other] != source
+                    seen[other] = source
+        if len(groups):
+            for group in groups[group_ptr[source] : group_ptr[source + 1]]:
+                work += member_ptr[group + 1] - member_ptr[group]
+                for member in members[member_ptr[group] : member_ptr[group + 1]]:
+                    queue[tail] = member
+                    tail += seen[member] != source
+                    seen[member] = source
+        found = 0
+        for position in range(tail):
+            row = row_of[np.uint64(queue[position])]
+            queue[found] = row
+            found += row >= 0
+        # Four columns at a time stay in registers; the caller pads the width to a multiple of 4.
+        for block in range(width // 4):
+            column = np.uint64(4 * block)
+            a = b = c = d = 0.0
+            for position in range(found):
+                line = np.uint64(queue[position])
+                a += values[line, column]
+                b += values[line, column + np.uint64(1)]
+                c += values[line, column + np.uint64(2)]
+                d += values[line, column + np.uint64(3)]
+            sums[at, column], sums[at, column + np.uint64(1)] = a, b
+            sums[at, column + np.uint64(2)], sums[at, column + np.uint64(3)] = c, d
+        counts[at] = found
+        work += found * (width + 1)
+        if work > budget:
+            return at + 1
+    return len(sources)

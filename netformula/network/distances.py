@@ -1,0 +1,54 @@
+"""The undirected network in which distances are measured."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+# Below this many entries a graph sits in the processor's cache in any order.
+_LARGE = 3_000_000
+
+
+class Distances:
+    """A symmetric 0/1 adjacency matrix, with a copy renumbered for fast searches."""
+
+    def __init__(self, adjacency: sparse.csr_array) -> None:
+        self.adjacency = adjacency
+        self.size: int = adjacency.shape[0]
+
+    @property
+    def large(self) -> bool:
+        return bool(self.adjacency.nnz > _LARGE)
+
+    @cached_property
+    def local(self) -> tuple[sparse.csr_array, np.ndarray]:
+        """The graph renumbered so that neighbours are near in memory, and each unit's new number."""
+        from netformula.network.compiled import renumber
+
+        indptr, indices, place = renumber(self.adjacency.indptr, self.adjacency.indices)
+        shape = self.adjacency.shape
+        return sparse.csr_array((self.adjacency.data, indices, indptr), shape=shape), place
+
+
+def fingerprints(adjacency: sparse.csr_array, rounds: int = 3) -> np.ndarray:
+    """Hash each unit's place in a 0/1 graph, so that units can be ordered without row numbers."""
+    hashes = np.ones(adjacency.shape[0], dtype=np.uint64)
+    for _ in range(rounds):
+        # Sums of 28-bit integers are exact in floating point, whatever their order.
+        around = adjacency @ ((hashes >> np.uint64(36)) + np.uint64(1)).astype(float)
+        hashes = (hashes ^ around.astype(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        hashes = (hashes ^ (hashes >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+    return hashes
+
+
+def canonical_rank(adjacency: sparse.csr_array, labels: np.ndarray) -> np.ndarray:
+    """Rank the units by their place in the graph and then by id.
+
+    Random draws are dealt out in this order, so sorting the data's rows changes no result.
+    """
+    ties = labels if labels.dtype != object else labels.astype(str)
+    rank = np.empty(len(labels), dtype=np.intp)
+    rank[np.lexsort((ties, fingerprints(adjacency)))] = np.arange(len(labels))
+    return rank

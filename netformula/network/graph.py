@@ -1,0 +1,80 @@
+"""A network whose rows and columns are the rows of the data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from netformula.storage import Stored
+
+
+def pattern(matrix: Any) -> sparse.csr_array:
+    """Return a matrix of ones with the same stored entries, sharing its index arrays."""
+    matrix = sparse.csr_array(matrix)
+    return with_data(matrix, np.ones(matrix.nnz))
+
+
+def with_data(matrix: sparse.csr_array, data: np.ndarray) -> sparse.csr_array:
+    """Return the same stored entries with other values."""
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def row_of_entries(matrix: sparse.csr_array) -> np.ndarray:
+    """Return the row of each stored entry."""
+    rows = np.arange(matrix.shape[0], dtype=matrix.indices.dtype)
+    return np.repeat(rows, np.diff(matrix.indptr))
+
+
+def keep_entries(matrix: sparse.csr_array, keep: np.ndarray) -> sparse.csr_array:
+    """Return the matrix with only the stored entries that `keep` marks."""
+    if keep.all():
+        return matrix
+    indptr = np.concatenate([[0], np.cumsum(keep)]).astype(matrix.indptr.dtype)[matrix.indptr]
+    return sparse.csr_array((matrix.data[keep], matrix.indices[keep], indptr), shape=matrix.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Graph(Stored, kind="graph"):
+    """Edges between rows. Entry (i, j) of `adjacency` is 1 when j is a neighbour of i.
+
+    `weights` has the same entries, or is None if the network came without any. `dropped` maps
+    each reason for dropping edges to their number and some examples.
+    """
+
+    adjacency: sparse.csr_array
+    weights: sparse.csr_array | None
+    directed: bool
+    dropped: dict[str, tuple[int, str]] = field(default_factory=dict)
+
+    @property
+    def edges(self) -> int:
+        return self.adjacency.nnz if self.directed else self.adjacency.nnz // 2
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "indptr": self.adjacency.indptr,
+            "indices": self.adjacency.indices,
+            "weights": None if self.weights is None else self.weights.data,
+            "directed": self.directed,
+            "dropped": self.dropped,
+        }
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        size, indices = len(state["indptr"]) - 1, state["indices"]
+        adjacency = sparse.csr_array(
+            (np.ones(len(indices)), indices, state["indptr"]), shape=(size, size)
+        )
+        weights = None if state["weights"] is None else with_data(adjacency, state["weights"])
+        return cls(adjacency, weights, state["directed"], state["dropped"])
+
+
+def undirected_union(graphs: Iterable[Graph]) -> sparse.csr_array:
+    """Return the symmetric 0/1 matrix with an edge wherever any of the graphs has one."""
+    parts = [g.adjacency + g.adjacency.T if g.directed else g.adjacency for g in graphs]
+    total = sum(parts[1:], parts[0])
+    return total if total.data.max(initial=1) == 1 else pattern(total)

@@ -1,0 +1,100 @@
+"""Sums over each unit's neighbourhood: from a stored sparse matrix, or by searching if too large."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from netformula.network.distances import Distances
+
+PAIR_BUDGET = 10_000_000
+_SAMPLE = 64
+
+
+class Reach(Protocol):
+    """The 0/1 matrix, chosen rows by chosen columns, of the pairs within a distance."""
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The row sums."""
+
+    def multiply(self, values: np.ndarray) -> np.ndarray:
+        """Return the matrix times `values`."""
+
+    def gram(self, values: np.ndarray) -> np.ndarray:
+        """Return `values' M values`, where the rows and the columns are the same units."""
+
+
+def within(
+    adjacency: sparse.csr_array,
+    radius: int,
+    rows: np.ndarray,
+    shared: sparse.csr_array | None = None,
+) -> sparse.csr_array:
+    """Return the boolean matrix of the units that each of `rows` reaches in `radius` steps.
+
+    A unit reaches itself, and also the units with which it has a column of `shared` in common.
+    """
+    size = adjacency.shape[0]
+    identity = sparse.eye_array(size, dtype=bool, format="csr")
+    reach = identity[rows]
+    links = sparse.csr_array(
+        (np.ones(adjacency.nnz, bool), adjacency.indices, adjacency.indptr), shape=(size, size)
+    )
+    for _ in range(radius):
+        before, reach = reach.nnz, reach + reach @ links
+        if reach.nnz == before:
+            break
+    return sparse.csr_array(reach if shared is None else reach + shared[rows] @ shared.T)
+
+
+def estimate_pairs(
+    adjacency: sparse.csr_array,
+    radius: int,
+    rows: np.ndarray,
+    shared: sparse.csr_array | None = None,
+) -> float:
+    """Estimate the entries of `within` from a sample of its rows."""
+    sample = np.random.default_rng(0).choice(rows, min(len(rows), _SAMPLE), replace=False)
+    return within(adjacency, radius, sample, shared).nnz * len(rows) / max(len(sample), 1)
+
+
+def reach(
+    distances: Distances,
+    radius: int,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    shared: sparse.csr_array | None = None,
+) -> Reach:
+    """Choose how to hold the neighbourhoods: stored within the budget of pairs, else searched."""
+    adjacency = distances.adjacency
+    if len(rows) * distances.size > PAIR_BUDGET and (
+        (distances.large and radius > 1)
+        or estimate_pairs(adjacency, radius, rows, shared) > PAIR_BUDGET
+    ):
+        from netformula.network.search import SearchedReach
+
+        return SearchedReach(distances, radius, rows, columns, shared)
+    matrix = within(adjacency, radius, rows, shared)
+    return StoredReach(matrix if len(columns) == distances.size else matrix[:, columns])
+
+
+class StoredReach:
+    """Neighbourhoods as a scipy matrix. Nothing is compiled."""
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        self.matrix = sparse.csr_array(
+            (matrix.data.astype(float), matrix.indices, matrix.indptr), shape=matrix.shape
+        )
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.diff(self.matrix.indptr)
+
+    def multiply(self, values: np.ndarray) -> np.ndarray:
+        return self.matrix @ values
+
+    def gram(self, values: np.ndarray) -> np.ndarray:
+        return values.T @ self.multiply(values)
