@@ -23,7 +23,7 @@ from netformula.io.cells import (
     TRUE,
     number_pattern,
 )
-from netformula.io.grid import Grid, first_match, matches
+from netformula.io.grid import Grid, content, first_match, matches
 from netformula.io.separators import WHITESPACE
 
 # Up to this size a float holds every integer.
@@ -42,8 +42,8 @@ class _Column:
     # The cells that a person or a program spelled out, as opposed to a sheet's stored numbers.
     spelled: pa.Array
     numeric: bool
-    # Whether the column holds nothing but digits, points and minus signs.
-    plain: bool
+    # The bytes other than digits that occur in the column.
+    symbols: bytes
 
 
 def build_frame(grid: Grid, names: dict[int, str], decimal: str | None) -> pd.DataFrame:
@@ -76,8 +76,21 @@ def integers(values: pa.Array | pa.ChunkedArray) -> pd.Series:
 
 
 def _blank_out(cells: pa.Array, spellings: tuple[str, ...]) -> pa.Array:
-    missing = pc.is_in(cells, pa.array(spellings, cells.type))
-    return pc.if_else(missing, None, cells) if missing.true_count else cells
+    text = content(cells)
+    possible = [x for x in spellings if all(byte in text for byte in x.encode())]
+    shortest = pc.min(pc.binary_length(cells)).as_py() or 0
+    possible = [x for x in possible if len(x) >= shortest]
+    if not possible:
+        return cells
+    missing = pc.is_in(cells, pa.array(possible, cells.type))
+    if not missing.true_count:
+        return cells
+    return _mask(cells, missing.to_numpy(zero_copy_only=False))
+
+
+def _mask(cells: pa.Array, where: np.ndarray) -> pa.Array:
+    # In pyarrow 16, if_else with a null gives wrong cells for a slice of an array.
+    return cells.take(pa.array(np.arange(len(cells)), mask=where))
 
 
 def _survey(grid: Grid, place: int, name: str) -> _Column:
@@ -86,13 +99,21 @@ def _survey(grid: Grid, place: int, name: str) -> _Column:
     if not len(top):
         top = _blank_out(cells, MISSING_NUMBER).drop_null()[:1000]
     numeric = 2 * matches(top, NUMBER).sum() >= len(top)
-    plain = numeric and not pc.max(pc.binary_length(pc.ascii_ltrim(cells, "0123456789.-"))).as_py()
+    symbols = content(cells).translate(None, b"0123456789") if numeric else b""
     # Lists and dates, such as "2,3,4" and "1.2.2020", show that "2,3" is no decimal either.
-    if numeric and not plain:
-        listed = cells.filter(matches(cells, r"\d+(?:[.,]\d+){2,}"))
+    if (b"." in symbols or b"," in symbols) and _repeats_mark(cells):
+        listed = pc.filter(cells, matches(cells, r"\d+(?:[.,]\d+){2,}"))
         numeric = bool(matches(listed, NUMBER).all())
-    spelled = pc.if_else(grid.stored[place], None, cells) if grid.stored else cells
-    return _Column(name, cells, spelled, bool(numeric), bool(plain))
+    spelled = _mask(cells, grid.stored[place]) if grid.stored else cells
+    return _Column(name, cells, spelled, bool(numeric), symbols)
+
+
+def _repeats_mark(cells: pa.Array) -> bool:
+    """Tell whether any cell has more than one point or comma."""
+    text = np.frombuffer(content(cells), np.uint8)
+    ends = np.cumsum(pc.binary_length(cells).fill_null(0).to_numpy())
+    marks = np.flatnonzero((text == ord(".")) | (text == ord(",")))
+    return bool((np.diff(np.searchsorted(ends, marks, side="right")) == 0).any())
 
 
 def _decimal_pattern(mark: str) -> str:
@@ -107,8 +128,7 @@ def _decimal_pattern(mark: str) -> str:
 
 def _find(column: _Column, mark: str, pattern: str) -> int | None:
     """Return the first spelled cell that matches a pattern in which `mark` is bound to occur."""
-    text = column.spelled.buffers()[2]
-    if text is None or mark.encode() not in text.to_pybytes():
+    if mark.encode() not in column.symbols:
         return None
     return first_match(column.spelled, pattern)
 
@@ -159,11 +179,12 @@ def _numbers(column: _Column, mark: str) -> pd.Series:
     cells = column.cells
     if _has_leading_zero(cells):
         return cells.to_pandas()
-    if column.plain and mark == "." and (values := _parse(cells)) is not None:
+    plain = not column.symbols.translate(None, f"{mark}-+eE".encode())
+    if plain and (values := _parse(_with_points(cells))) is not None:
         return values
     valid = matches(column.spelled, number_pattern(mark))
     cells = pc.if_else(valid, _standardise(cells, mark), cells)
-    stray = column.spelled.filter(~valid)
+    stray = pc.filter(column.spelled, ~valid)
     if _blank_out(stray, MISSING_NUMBER).null_count == len(stray):
         values = _parse(_blank_out(cells, MISSING_NUMBER))
         return column.cells.to_pandas() if values is None else values
@@ -172,14 +193,25 @@ def _numbers(column: _Column, mark: str) -> pd.Series:
 
 
 def _has_leading_zero(cells: pa.Array) -> bool:
-    zero = pc.and_(pc.starts_with(cells, "0"), pc.invert(pc.starts_with(cells, "0.")))
-    zero = pc.and_(zero, pc.greater(pc.binary_length(cells), 1))
-    return bool(matches(cells.filter(zero), r"0\d+(?:\.\d+)?").any())
+    # In the order of text, whatever starts with a zero and a digit lies between these two.
+    zero = pc.and_(pc.greater_equal(cells, "00"), pc.less(cells, "0:"))
+    return bool(matches(pc.filter(cells, zero), r"0\d+(?:\.\d+)?").any())
+
+
+def _with_points(cells: pa.Array) -> pa.Array:
+    """Swap commas for points in one step, which is possible as no cell changes its length."""
+    if b"," not in content(cells):
+        return cells
+    valid, offsets, data = cells.buffers()
+    swapped = pa.py_buffer(data.to_pybytes().replace(b",", b"."))
+    return pa.Array.from_buffers(
+        cells.type, len(cells), [valid, offsets, swapped], offset=cells.offset
+    )
 
 
 def _standardise(cells: pa.Array, mark: str) -> pa.Array:
     """Spell numbers with a decimal point and no thousands separators."""
-    text = cells.buffers()[2].to_pybytes()
+    text = content(cells)
     changes = dict.fromkeys(f"{OTHER_MARK[mark]}{GROUPING} ", "") | {MINUS: "-", mark: "."}
     for old, new in changes.items():
         if old != new and old.encode() in text:
@@ -199,16 +231,17 @@ def _parse(cells: pa.Array) -> pd.Series | None:
         return None
     large = np.abs(values) >= _EXACT
     if large.any():
-        if not matches(cells.filter(np.isinf(values)), "-?[iI]nf").all():
+        if not matches(pc.filter(cells, np.isinf(values)), "-?[iI]nf").all():
             return None
-        if matches(cells.filter(large), r"-?\d+(?:\.0*)?").any():
+        if matches(pc.filter(cells, large), r"-?\d+(?:\.0*)?").any():
             return _parse_integers(pc.replace_substring_regex(cells, r"\.0*$", ""))
     return pd.Series(values)
 
 
 def _parse_integers(cells: pa.Array) -> pd.Series | None:
     # A cast that fails is slow, as Arrow words an error for every cell.
-    if pc.ascii_is_decimal(pc.ascii_ltrim(cells, "-")).false_count:
+    text = content(cells)
+    if b"." in text or text.translate(None, b"-0123456789"):
         return None
     for kind in (pa.int64(), pa.uint64()):
         try:

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from netformula.errors import NetformulaError, count, examples, warn
-from netformula.io.grid import Grid, matches
+from netformula.io.grid import Grid, matches, trim
 from netformula.io.separators import SEP_FIX, WHITESPACE, check_sep, detect_sep
 from netformula.io.source import FORMATS
 
@@ -95,8 +95,8 @@ def _split_spaced(text: str, first_line: int) -> Grid:
     if "#" in text or "%" in text:
         marked = pc.or_(pc.starts_with(lines, "#"), pc.starts_with(lines, "%"))
         comment = marked.to_numpy(zero_copy_only=False)
-        doubtful = numbers[comment][~matches(lines.filter(marked), r"[#%](?:[\s#%].*)?")]
-        lines, numbers = lines.filter(~comment), numbers[~comment]
+        doubtful = numbers[comment][~matches(pc.filter(lines, marked), r"[#%](?:[\s#%].*)?")]
+        lines, numbers = pc.filter(lines, ~comment), numbers[~comment]
     if len(doubtful):
         warn(
             f"Skipped {count(len(doubtful), 'line')} starting with # or % as comments (line "
@@ -173,7 +173,7 @@ def _split_any(text: str, first_line: int, sep: str) -> Grid:
 def _split_regular(text: str, first_line: int, sep: str) -> Grid | None:
     """Split a long file with Arrow, if below its head each line is one row of the same width."""
     cut = _after_lines(text, 0, _HEAD_LINES)
-    head, rest = text[:cut], text[cut:].encode()
+    head, rest = text[:cut], text[cut:].rstrip(" \n").encode()
     # Arrow takes a quotation mark that follows a space for part of the cell.
     spaced_quote = b'"' in rest and (f'{sep} "'.encode() in rest or b'  "' in rest)
     if not rest or head.count('"') % 2 or spaced_quote or b'\n "' in b"\n" + rest:
@@ -186,16 +186,16 @@ def _split_regular(text: str, first_line: int, sep: str) -> Grid | None:
             pa.BufferReader(rest),
             pyarrow.csv.ReadOptions(column_names=names),
             pyarrow.csv.ParseOptions(
-                delimiter=sep, newlines_in_values=True, ignore_empty_lines=False
+                delimiter=sep, newlines_in_values=b'"' in rest, ignore_empty_lines=False
             ),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
         )
     except pa.ArrowInvalid:
         return None
     size = table.num_rows
-    if size != rest.count(b"\n") + (not rest.endswith(b"\n")) or len(top.columns) < width:
+    if size != rest.count(b"\n") + 1 or len(top.columns) < width:
         return None
-    lower = [pc.utf8_trim_whitespace(column).chunks for column in table.columns]
+    lower = [[trim(chunk) for chunk in column.chunks] for column in table.columns]
     lower += [[pa.repeat(pa.scalar("", pa.large_string()), size)]] * (len(top.columns) - width)
     return replace(
         top,

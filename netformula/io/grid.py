@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 @dataclass(frozen=True)
 class Grid:
-    """Columns of trimmed text, in which short rows are padded with empty cells."""
+    """Columns of trimmed text, as Arrow large strings. Empty cells pad the short rows."""
 
     columns: list[pa.Array]
     # For each row: its number in the file, and how many cells the file gives it.
@@ -29,7 +29,7 @@ class Grid:
     ) -> Grid:
         """Build a grid from rows of any lengths."""
         lists = rows if isinstance(rows, pa.Array) else pa.array(rows, pa.list_(pa.large_string()))
-        cells = pc.utf8_trim_whitespace(lists.flatten())
+        cells = trim(lists.flatten())
         widths = pc.list_value_length(lists).to_numpy().astype(np.int64)
         starts = np.cumsum(widths) - widths
         columns = [
@@ -65,7 +65,7 @@ class Grid:
             return self
         return replace(
             self,
-            columns=[column.filter(rows) for column in self.columns],
+            columns=[pc.filter(column, rows) for column in self.columns],
             lines=self.lines[rows],
             widths=self.widths[rows],
             stored=self.stored and [flags[rows] for flags in self.stored],
@@ -80,7 +80,26 @@ class Grid:
         used = np.zeros(len(self), dtype=bool)
         for place in range(len(self.columns)):
             used |= self.filled(place)
+            if used.all():
+                break
         return self.keep(used)
+
+
+def content(cells: pa.Array) -> bytes:
+    """Return a column's cells end to end, as one scan of these can spare a pass over each cell."""
+    _, offsets, data = cells.buffers()
+    if not len(cells) or data is None:
+        return b""
+    bounds = np.frombuffer(offsets, np.int64, len(cells) + 1, 8 * cells.offset)
+    return data[int(bounds[0]) : int(bounds[-1])].to_pybytes()
+
+
+def trim(cells: pa.Array) -> pa.Array:
+    """Remove the blanks round each cell."""
+    text = content(cells)
+    if text.isascii() and not any(blank in text for blank in b" \t\n\v\f"):
+        return cells
+    return pc.utf8_trim_whitespace(cells)
 
 
 def matches(cells: pa.Array, pattern: str) -> np.ndarray:

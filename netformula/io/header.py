@@ -22,6 +22,7 @@ HEADER_FIX = (
 )
 
 _MOST_TITLES = 20
+_MOST_VOTES = 50
 _SAMPLE = 200
 _VALUE = re.compile("|".join([NUMBER, *TRUE, *FALSE]), re.IGNORECASE)
 _USUAL_NAME = re.compile(
@@ -86,36 +87,49 @@ def locate(
 
 
 def _count_titles(grid: Grid, header: bool | None, known: KnownIds | None) -> int:
-    """Count the rows above a header that are too sparse to be part of its table."""
-    rows = [grid.row(index) for index in range(min(len(grid), _MOST_TITLES + 2))]
-    sizes = [sum(map(bool, row)) for row in rows]
+    """Count the rows above the header, or return 0 if the table starts on the first row."""
+    rows = [[x for x in grid.row(index) if x] for index in range(min(len(grid), _MOST_TITLES + 2))]
     for index in range(1, len(rows) - 1):
-        above = [cell for cell in rows[index - 1] if cell]
+        above, size = rows[index - 1], len(rows[index])
         if _is_value(above[0]) or (len(above) == 1 and known and above[0] in known):
             break
-        size, width = sizes[index], grid.widths[index]
-        if size < 2 or (width != grid.widths[index + 1] and size < sizes[index + 1]):
-            continue
-        misfits = [bool(grid.widths[x] != width) for x in range(index)]
-        sparse = [2 * sizes[x] <= size or misfits[x] for x in range(index)]
-        set_off = grid.lines[index] - grid.lines[index - 1] > 1
-        if not all(sparse) and not (set_off and index == 1):
-            continue
-        votes = _votes(grid, index)
-        if Row.DATA in votes and (
-            votes[Row.DATA] >= votes[Row.NAMES] or _judge(grid, 0, known) is Row.DATA
+        if size < 2 or (
+            grid.widths[index] != grid.widths[index + 1] and size < len(rows[index + 1])
         ):
             continue
-        # A stray word in the first row of data must not make a title of the real header.
-        clear = votes[Row.NAMES] == size
-        if not clear and (
-            not all(sparse) or (max(sizes[:index]) > 1 and 2 * votes[Row.NAMES] <= size)
-        ):
-            continue
-        verdict = _judge(grid, index, known)
-        if verdict is Row.NAMES or (header and verdict is Row.NO_EVIDENCE and all(misfits)):
+        if _follows_titles(grid, rows[: index + 1], header, known):
             return index
     return 0
+
+
+def _follows_titles(
+    grid: Grid, rows: list[list[str]], header: bool | None, known: KnownIds | None
+) -> bool:
+    """Tell whether the last of these rows is the header.
+
+    A stray word in the first row of data must not make a title of the real header, so the more
+    the rows above look like part of the table, the more evidence it takes.
+    """
+    *titles, cells = rows
+    index = len(titles)
+    misfits = grid.widths[:index] != grid.widths[index]
+    sparse = all(
+        2 * len(row) <= len(cells) or odd for row, odd in zip(titles, misfits, strict=True)
+    )
+    set_off = index == 1 and grid.lines[1] - grid.lines[0] > 1
+    leads = [_USUAL_NAME.fullmatch(row[0].lower()) is not None for row in rows]
+    named = leads[-1] and not any(leads[:-1])
+    if not (sparse or set_off or named):
+        return False
+    votes = _votes(grid, index)
+    if votes[Row.DATA] and not named:
+        return False
+    lone_cells = all(len(row) == 1 for row in titles)
+    unanimous = votes[Row.NAMES] == min(len(cells), _MOST_VOTES)
+    if not (unanimous or (sparse and (lone_cells or named or 2 * votes[Row.NAMES] > len(cells)))):
+        return False
+    verdict = _judge(grid, index, known)
+    return verdict is Row.NAMES or bool(header and verdict is Row.NO_EVIDENCE and misfits.all())
 
 
 def _judge(grid: Grid, index: int, known: KnownIds | None) -> Row:
@@ -139,7 +153,9 @@ def _judge(grid: Grid, index: int, known: KnownIds | None) -> Row:
 
 
 def _votes(grid: Grid, index: int) -> Counter[Row]:
-    return Counter(_vote(grid, index, place) for place in range(min(len(grid.columns), 50)))
+    return Counter(
+        _vote(grid, index, place) for place in range(min(len(grid.columns), _MOST_VOTES))
+    )
 
 
 def _vote(grid: Grid, index: int, place: int) -> Row:
@@ -179,4 +195,4 @@ def _is_usual_name(cell: str) -> bool:
 
 def _shape(cell: str) -> str:
     """Reduce an id to its pattern, so that "u001" and "u17" are alike."""
-    return re.sub(r"\d+", "0", cell)
+    return re.sub(r"\d+", "0", cell.casefold())

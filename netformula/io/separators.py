@@ -78,9 +78,7 @@ def _is_spaced(lines: list[str], sep: str) -> bool:
         tabbed = {line.count("\t") + 1 for line in lines}
         numeric = all(re.fullmatch(r"[-+\d.eE\s]+", line) for line in lines)
         if len(tabbed) > 1:
-            # Lines that are uneven only through empty cells at their ends are still tabbed.
-            return any("\t" not in line or "\t\t" in line.strip() for line in lines) and (
-                "\t\t" in lines[0].strip() or not any(line[0] == "\t" for line in lines)
-            )
+            # Doubled tabs align a pair of ids, but in a wider table they mark an empty cell.
+            return any("\t" not in line for line in lines) or (numeric and widths == {2})
         return numeric and min(tabbed) < min(widths)
     return False
