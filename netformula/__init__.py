@@ -1,0 +1,36 @@
+"""Formulas for randomised experiments on networks.
+
+>>> import netformula as nf
+>>> village = nf.datasets.village()
+>>> spec = "D ~ Bernoulli(0.5); Y ~ D + nbr_mean(D) + X | exposure=majority(D)"
+>>> result = nf.fit(spec, village.data, village.network)
+"""
+
+from netformula import datasets
+from netformula.design.designs import Bernoulli, Cluster, Complete, Custom
+from netformula.errors import NetformulaError, NetformulaWarning
+from netformula.io import read_table
+from netformula.model import Model, fit
+from netformula.network.network import Network
+from netformula.results.result import Result
+from netformula.study.simulation import simulate
+from netformula.study.table import table
+from netformula.version import __version__
+
+__all__ = [
+    "Bernoulli",
+    "Cluster",
+    "Complete",
+    "Custom",
+    "Model",
+    "NetformulaError",
+    "NetformulaWarning",
+    "Network",
+    "Result",
+    "__version__",
+    "datasets",
+    "fit",
+    "read_table",
+    "simulate",
+    "table",
+]

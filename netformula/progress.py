@@ -11,7 +11,9 @@ DELAY_SECONDS = 2.0
 
 
 @contextmanager
-def progress(total: int, label: str, unit: str, show: bool = True) -> Iterator[Callable[[int], None]]:
+def progress(
+    total: int, label: str, unit: str, show: bool = True
+) -> Iterator[Callable[[int], None]]:
     """Yield a function to call with each amount of work done."""
     start, done = time.monotonic(), 0
     bar: Any = None

@@ -99,13 +99,15 @@ class Call(Expr):
     function: Name
     keywords: tuple[Name | None, ...]
 
-    def bind(self, required: tuple[str, ...], optional: tuple[str, ...] = ()) -> dict[str, Expr]:
-        """Match the arguments to parameter names, as Python would."""
+    def bind(
+        self, required: tuple[str, ...], optional: tuple[str, ...] = (), positional: int = 99
+    ) -> dict[str, Expr]:
+        """Match the arguments to parameters; those after the first `positional` must be named."""
         name, parameters = self.function.name, required + optional
         usage = f"{name}({', '.join([*required, *(f'{option}=' for option in optional)])})"
         bound: dict[str, Expr] = {}
         for position, (keyword, child) in enumerate(zip(self.keywords, self.children, strict=True)):
-            if keyword is None and position >= len(parameters):
+            if keyword is None and position >= min(len(parameters), positional):
                 raise child.error(f"Too many arguments. Expected {usage}.")
             key = parameters[position] if keyword is None else keyword.name
             if key not in parameters:

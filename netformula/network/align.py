@@ -173,6 +173,7 @@ def _align_edges(network: Network, units: Units) -> Graph:
         keep &= targets != BLANK
     drop("blank name", (sources == BLANK) | (targets == BLANK), pair)
     outside = (sources == UNKNOWN) | (targets == UNKNOWN)
+    drop("self-link", _same_unit(network, sources, targets), lambda edge: name(edge, True))
     drop("name outside the data", outside, lambda edge: name(edge, sources[edge] == UNKNOWN))
     if outside.any() and not keep.any():
         first = [pair(edge) for edge in np.flatnonzero(outside)[:_SHOWN]]
@@ -181,7 +182,6 @@ def _align_edges(network: Network, units: Units) -> Graph:
             f"; {units.ids.where} has {units.name(np.ones(units.size, bool), _SHOWN)}. Name the "
             "column of ids with id= (--id), and the network's with source= and target=."
         )
-    drop("self-link", sources == targets, lambda edge: name(edge, True))
     weights = network._weights
     if weights is not None:
         drop("zero weight", weights == 0, pair)
@@ -205,6 +205,16 @@ def _align_edges(network: Network, units: Units) -> Graph:
     if weights is None:
         return Graph(matrix, None, network._directed, dropped)
     return Graph(pattern(matrix), matrix, network._directed, dropped)
+
+
+def _same_unit(network: Network, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Mark the self-links, those of people outside the data included."""
+    same = sources == targets
+    if network._names and (strangers := same & (sources == UNKNOWN)).any():
+        texts = [spell(name).strip() for names in network._names for name in names.tolist()]
+        person = pd.factorize(np.array(texts, dtype=object))[0]
+        same[strangers] = person[network._sources[strangers]] == person[network._targets[strangers]]
+    return same
 
 
 def _matrix(

@@ -79,7 +79,7 @@ def sum_within(
                 unit = np.uint64(queue[head])
                 head += 1
                 first, last = np.uint64(indptr[unit]), np.uint64(indptr[unit + np.uint64(1)])
-                work += np.int64(last - first)
+                work += int(last - first)
                 for entry in range(first, last):
                     # No branch: whether a unit is new is a coin toss that the processor loses.
                     other = np.uint64(indices[entry])

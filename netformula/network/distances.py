@@ -24,7 +24,7 @@ class Distances:
 
     @cached_property
     def local(self) -> tuple[sparse.csr_array, np.ndarray]:
-        """The graph renumbered so that neighbours are near in memory, and each unit's new number."""
+        """The graph renumbered so that neighbours are near in memory, and the new numbers."""
         from netformula.network.compiled import renumber
 
         indptr, indices, place = renumber(self.adjacency.indptr, self.adjacency.indices)

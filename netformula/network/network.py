@@ -42,7 +42,9 @@ class Network(Stored, kind="network"):
 
     def __post_init__(self) -> None:
         if not isinstance(self._sources, np.ndarray) or self._sources.ndim != 1:
-            raise NetformulaError("Build a Network with Network.from_edges or another from_ method.")
+            raise NetformulaError(
+                "Build a Network with Network.from_edges or another from_ method."
+            )
 
     def __repr__(self) -> str:
         kind = "directed" if self._directed else "undirected"

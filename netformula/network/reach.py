@@ -1,4 +1,4 @@
-"""Sums over each unit's neighbourhood: from a stored sparse matrix, or by searching if too large."""
+"""Sums over neighbourhoods: from a stored sparse matrix, or by searching if that is too large."""
 
 from __future__ import annotations
 

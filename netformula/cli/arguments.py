@@ -1,0 +1,131 @@
+"""The command line's arguments and help."""
+
+from __future__ import annotations
+
+import argparse
+
+from netformula.estimation.kernels import KERNELS
+from netformula.estimation.options import METHODS
+from netformula.version import __version__
+
+FORMATS = {
+    "text": ".txt",
+    "json": ".json",
+    "csv": ".csv",
+    "markdown": ".md",
+    "latex": ".tex",
+    "html": ".html",
+}
+_EXAMPLE = """example:
+  netformula {} \\
+    "D ~ Bernoulli(0.5); Y ~ X + nbr_mean(D) | exposure=majority(D)" \\
+    --data units.csv --edges edges.csv --id id
+
+Results go to standard output, warnings and progress to standard error.
+Bad input exits with status 2."""
+
+
+def parser() -> argparse.ArgumentParser:
+    def command(name: str, purpose: str, example: str | None) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            epilog=example,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+
+    top = argparse.ArgumentParser(
+        prog="netformula",
+        description="Estimate direct and spillover effects in experiments on networks.",
+        epilog=_EXAMPLE.format("fit"),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=f"netformula {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    _output(command("demo", "fit a simulated experiment", "example:\n  netformula demo"))
+    for name, purpose in (
+        ("fit", "estimate the effects that a formula describes"),
+        ("compare", "fit the paper's twelve estimators side by side"),
+    ):
+        one = command(name, purpose, _EXAMPLE.format(name))
+        _input(one)
+        _estimator(one)
+        _output(one)
+    return top
+
+
+def _input(command: argparse.ArgumentParser) -> None:
+    command.add_argument("spec", metavar="SPEC", help="the formula, or a file that holds it")
+    add = command.add_argument_group("data and network").add_argument
+    add("--data", metavar="FILE", required=True, help="one row a unit: CSV, Excel, Stata, Parquet")
+    add(
+        "--edges",
+        metavar="FILE",
+        action="append",
+        help="the network; repeat as NAME=FILE for several; leave out for none",
+    )
+    add("--id", metavar="COL", help="the data's unit ids (default: a column called id)")
+    add("--source", metavar="COL", help="who names a neighbour (default: the first column)")
+    add("--target", metavar="COL", help="who is named (default: the second column)")
+    add("--directed", action="store_true", help="a row links source to target only")
+    add("--nominations", action="store_true", help="one row a unit and one column a friend")
+    add("--friends", metavar="COL", nargs="+", help="with --nominations: the friends' columns")
+    add("--edge-weight", metavar="COL", help="edge weights, for weighted=True")
+    add("--hac-edges", metavar="FILE", help="another network in which to measure the bandwidth")
+    add = command.add_argument_group(
+        "reading files", "Needed only if a file is ambiguous. These apply to every file."
+    ).add_argument
+    add("--sep", help="the separator: a character, tab or whitespace")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", help="the text encoding, such as cp1250")
+    add("--sheet", metavar="NAME", help="the data's Excel sheet")
+    add("--edges-sheet", metavar="NAME", help="the network's Excel sheet (default: as --sheet)")
+    add(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="--header: every file's first row holds names; --no-header: the network's does not",
+    )
+    add("--no-data-header", action="store_true", help="the data's first row holds no names")
+
+
+def _estimator(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("estimation").add_argument
+    add("--method", choices=list(METHODS), help="the estimator (default: nd)")
+    add(
+        "--weights", choices=("hajek", "ht"), help="the weighting that is adjusted (default: hajek)"
+    )
+    add("--interact", action="store_const", const=True, help="interact terms with the exposure")
+    for name, purpose in (
+        ("normalize", "skip phi0"),
+        ("small_sample", "no small-sample correction"),
+    ):
+        flag = f"--no-{name.replace('_', '-')}"
+        add(flag, dest=name, action="store_const", const=False, help=purpose)
+    add("--bandwidth", metavar="B", type=_bandwidth, help="a whole number, or auto (the default)")
+    add("--kernel", choices=KERNELS, help="default: uniform")
+    add(
+        "--missing",
+        choices=("impute", "drop", "raise"),
+        help="missing covariates (default: impute)",
+    )
+    add("--draws", type=int, metavar="N", help="draws, where simulation is needed (default: 10000)")
+    add("--seed", type=int, metavar="N", help="their seed (default: 0)")
+
+
+def _bandwidth(text: str) -> int | str:
+    if text != "auto" and not (text.isascii() and text.isdigit()):
+        raise argparse.ArgumentTypeError(f"must be auto or a whole number, 0 or more, not {text!r}")
+    return text if text == "auto" else int(text)
+
+
+def _output(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("output").add_argument
+    add("--format", choices=list(FORMATS), help="default: from --output's ending, or else text")
+    add("--output", metavar="FILE", help="write the result here and not to standard output")
+    add("--plot", metavar="FILE", help="also save a figure: .png, .pdf or .svg")
+    add("--digits", type=int, metavar="N", help="decimals to print")
+    add("--alpha", type=float, default=0.05, help="intervals have level 1 - ALPHA (default: 0.05)")
+    add("--standalone", action="store_true", help="with latex: a whole document for pdflatex")

@@ -1,0 +1,125 @@
+"""Run a command, and write its result."""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from netformula import datasets
+from netformula.cli.arguments import FORMATS, parser
+from netformula.cli.inputs import edge_files, given, load_model
+from netformula.errors import NetformulaError, NetformulaWarning
+from netformula.estimation.options import PAPER, choose_estimator
+from netformula.results.result import Result
+from netformula.study.comparison import Comparison
+
+_PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
+_DEMO = """A simulated experiment on {units:,} linked households, analysed with
+
+    {spec}
+
+"""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return the exit status."""
+    options = parser().parse_args(arguments)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", NetformulaWarning)
+            warnings.showwarning = _show_warning
+            _run(options)
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (NetformulaError, OSError) as error:
+        print(f"netformula: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("netformula: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"netformula: warning: {message}", file=sys.stderr)
+
+
+def _run(options: Namespace) -> None:
+    _check_destinations(options)
+    endings = {ending: name for name, ending in FORMATS.items()}
+    form = options.format or endings.get(Path(options.output or "").suffix.lower(), "text")
+    found: Result | Comparison
+    preface = ""
+    if options.command == "demo":
+        village = datasets.village()
+        found = village.model().fit()
+        if form == "text":
+            preface = _DEMO.format(
+                units=len(village.data), spec=village.spec.replace("\n", "\n    ")
+            )
+    else:
+        chosen = given(options, "method", "weights", "interact", "normalize", "small_sample")
+        choose_estimator(**chosen)
+        model = load_model(options)
+        if options.command == "fit":
+            found = model.fit(**chosen)
+        else:
+            found = model.compare(_compared(chosen), small_sample=chosen.get("small_sample", True))
+    text = preface + _render(found, form, options).rstrip("\n") + "\n"
+    if options.plot:
+        from matplotlib import pyplot
+
+        pyplot.switch_backend("agg")
+        found.plot(alpha=options.alpha)
+        pyplot.savefig(options.plot, dpi=200)
+        pyplot.close()
+    if options.output:
+        Path(options.output).write_text(text, encoding="utf-8")
+    else:
+        print(text, end="", flush=True)
+
+
+def _compared(chosen: dict[str, Any]) -> list[str]:
+    """Return the paper's estimators that agree with the flags given, and Hajek beside them."""
+    flags = {name: value for name, value in chosen.items() if name != "small_sample"}
+    labels = [k for k, one in PAPER.items() if all(getattr(one, f) == v for f, v in flags.items())]
+    if not labels:
+        raise NetformulaError("None of the paper's estimators has these options. Use `fit` for it.")
+    return [label for label in PAPER if label in labels or label == "Haj"]
+
+
+def _render(found: Result | Comparison, form: str, options: Namespace) -> str:
+    if form == "json":
+        return json.dumps(found.to_dict(options.alpha), indent=2, allow_nan=False)
+    summary = found.summary(options.alpha, digits=options.digits)
+    if form == "latex":
+        return summary.as_latex(standalone=options.standalone)
+    return getattr(summary, f"as_{form}")()
+
+
+def _check_destinations(options: Namespace) -> None:
+    """Refuse a place that cannot or must not be written, before the work is done."""
+    if options.plot and Path(options.plot).suffix.lower() not in _PICTURES:
+        raise NetformulaError(f"--plot {options.plot} must end in one of {', '.join(_PICTURES)}.")
+    taken = []
+    if options.command != "demo":
+        taken = [options.spec, options.data, options.hac_edges, *edge_files(options).values()]
+    for flag, path in (("--output", options.output), ("--plot", options.plot)):
+        if not path:
+            continue
+        if os.path.isdir(path) or not Path(path).parent.is_dir():
+            raise NetformulaError(f"{flag} {path} must be a file in a folder that exists.")
+        others = (other for other in taken if other and os.path.exists(other))
+        if os.path.exists(path) and any(os.path.samefile(path, other) for other in others):
+            raise NetformulaError(f"{flag} {path} would overwrite an input file. Choose another.")

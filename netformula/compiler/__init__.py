@@ -1,0 +1,1 @@
+"""Syntax tree, data and network to sparse transforms of the treatment vector."""

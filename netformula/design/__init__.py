@@ -1,0 +1,1 @@
+"""Assignment laws, and the propensities and conditional means that follow from them."""

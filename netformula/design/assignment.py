@@ -1,0 +1,90 @@
+"""What a design becomes once it meets the data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import special
+
+_IMPLAUSIBLE = 0.001
+
+
+class Data(Protocol):
+    """What a design may ask of the data."""
+
+    treatment: str
+    # The realised treatment, NaN where it is missing.
+    observed: np.ndarray
+
+    def numbers(self, source: Any, role: str) -> tuple[np.ndarray, str]:
+        """Return one number a unit, and the source as text."""
+
+    def groups(self, source: Any, role: str) -> tuple[np.ndarray, list[str], str]:
+        """Return one group number a unit, the groups' names, and the source as text."""
+
+    def name_units(self, chosen: np.ndarray) -> str:
+        """List the first few units that a mask chooses."""
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """Groups of units that are assigned independently of one another.
+
+    Blocks of one `kind` have the same law. `law(kind, sizes)` is the joint distribution of the
+    numbers treated in disjoint sets of a block's units, with one axis a set.
+    """
+
+    block: np.ndarray
+    kind: np.ndarray
+    law: Callable[[int, tuple[int, ...]], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment:
+    """The law of the treatment vector.
+
+    `draw(rng, count, rank)` returns a boolean array of units by draws, dealing its random numbers
+    out in the order of `rank`. `independent` (each unit's probability) or `blocks` opens the exact
+    route. `clusters` marks units whose treatments are tied, for the variance.
+    """
+
+    description: str
+    draw: Callable[[np.random.Generator, int, np.ndarray], np.ndarray]
+    independent: np.ndarray | None = None
+    blocks: Blocks | None = None
+    clusters: np.ndarray | None = None
+    expected_share: float = float("nan")
+    doubt: str | None = None
+
+
+def share_doubt(description: str, treated: np.ndarray, p: np.ndarray, noun: str) -> str | None:
+    """Return a warning if independent draws with probabilities p would rarely treat this many.
+
+    A binomial with the mean of p has the heavier tails, so unequal p raises no false alarm.
+    """
+    free = (p > 0) & (p < 1)
+    if not (size := int(free.sum())):
+        return None
+    number, mean = int(treated[free].sum()), float(p[free].mean())
+    tail = min(special.bdtr(number, size, mean), special.bdtr(size - number, size, 1 - mean))
+    if 2 * tail >= _IMPLAUSIBLE:
+        return None
+    return implausible_share(description, number / size, mean, f"{size:,} randomised {noun}")
+
+
+def implausible_share(description: str, observed: float, expected: float, among: str) -> str:
+    return (
+        f"The observed treated share is {observed:.3f} of {among}, but the design {description} "
+        f"expects {expected:.3f}; chance cannot plausibly explain the gap. Wrong probabilities "
+        "bias the estimate. Check the design, and that the data holds every randomised unit."
+    )
+
+
+def block_order(block: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    """Renumber the blocks by their first unit in `rank`, so that labels do not steer the draws."""
+    first = np.full(block.max() + 1, len(rank))
+    np.minimum.at(first, block, rank)
+    return first.argsort().argsort()

@@ -1,0 +1,144 @@
+"""Exact propensities, and the covariances behind exact phi0."""
+
+from __future__ import annotations
+
+from functools import cache, reduce
+
+import numpy as np
+from scipy import sparse
+
+from netformula.design.assignment import Blocks
+from netformula.design.counts import CountTable, Group
+from netformula.design.poisson_binomial import PoissonBinomial
+from netformula.network.graph import with_data
+
+_FEW_LEVELS = 8
+
+
+def propensities(
+    table: CountTable, levels: int, law: IndependentLaw | BlockLaw
+) -> sparse.csc_array:
+    """Return P(T_i = t), units by exposure codes."""
+    rows, codes, chances = [], [], []
+    for group in table.groups:
+        joint = np.broadcast_to(law.joint(group), group.codes.shape)
+        if levels > _FEW_LEVELS:
+            rows.append(np.repeat(group.rows, joint.shape[1]))
+            codes.append(group.codes.ravel())
+            chances.append(joint.ravel())
+            continue
+        for code in range(levels):
+            if (at_level := group.codes == code).any():
+                rows.append(group.rows)
+                codes.append(np.full(len(group.rows), code, np.int16))
+                chances.append(np.einsum("ij,ij->i", joint, at_level))
+    entries = np.concatenate(chances), (np.concatenate(rows), np.concatenate(codes))
+    return sparse.csr_array(entries, shape=(table.sets[0].shape[0], levels)).tocsc()
+
+
+class IndependentLaw:
+    """The counts' law when units are assigned independently."""
+
+    def __init__(self, table: CountTable, p: np.ndarray) -> None:
+        self._table, self._p = table, p
+        free = p[(p > 0) & (p < 1)]
+        self._common = float(free[0]) if len(free) and (free == free[0]).all() else None
+        self._binomials: dict[int, PoissonBinomial] = {}
+
+    def _trees(self, group: Group) -> list[PoissonBinomial]:
+        if self._common is None:
+            pairs = zip(self._table.sets, group.sizes, strict=True)
+            return [
+                PoissonBinomial(self._p[m.indices[group.entries(m, size)]]) for m, size in pairs
+            ]
+        for size in set(group.sizes) - set(self._binomials):
+            self._binomials[size] = PoissonBinomial(np.full((size, 1), self._common))
+        return [self._binomials[size] for size in group.sizes]
+
+    def joint(self, group: Group) -> np.ndarray:
+        """Return the joint law of the counts, units (or one row for all) by joint counts."""
+        return _outer([tree.law.T for tree in self._trees(group)])
+
+    def covariances(self, codes: list[int]) -> list[sparse.csr_array]:
+        """Return, for each level t, the matrix of `Cov(1(T_i = t), D_j)`."""
+        sets, common = self._table.sets, self._common
+        # With one p for all, a set's members are alike, and one number a unit serves them all.
+        data = [[np.zeros(m.nnz if common is None else m.shape[0]) for m in sets] for _ in codes]
+        for group in self._table.groups:
+            trees = self._trees(group)
+            for at, (members, size) in enumerate(zip(sets, group.sizes, strict=True)):
+                for code, arrays in zip(codes, data, strict=True) if size else ():
+                    chance = _chance_given_count(group, code, trees, at)
+                    if common is None:
+                        entries = group.entries(members, size)
+                        p = self._p[members.indices[entries]]
+                        arrays[at][entries] = p * (1 - p) * trees[at].effects(chance.T)
+                    else:
+                        excess = np.arange(size + 1) / size - common
+                        arrays[at][group.rows] = chance @ (trees[at].law[:, 0] * excess)
+        matrices = []
+        for arrays in data:
+            parts = [
+                with_data(m, values if common is None else np.repeat(values, np.diff(m.indptr)))
+                for m, values in zip(sets, arrays, strict=True)
+            ]
+            matrices.append(sum(parts[1:], parts[0]))
+        return matrices
+
+
+def _outer(laws: list[np.ndarray]) -> np.ndarray:
+    """Multiply laws (units by counts) into a joint law whose last count runs fastest."""
+    return reduce(
+        lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(max(len(a), len(b)), -1), laws
+    )
+
+
+def _chance_given_count(
+    group: Group, code: int, trees: list[PoissonBinomial], at: int
+) -> np.ndarray:
+    """Return P(T_i = level | the count in set `at`), units by counts."""
+    at_level = group.codes == code
+    if len(trees) == 1:
+        return at_level.astype(float)
+    laws = [tree.law.T for tree in trees]
+    laws[at] = np.ones_like(laws[at])
+    weighted = (at_level * _outer(laws)).reshape(-1, *(size + 1 for size in group.sizes))
+    return weighted.sum(axis=tuple(axis + 1 for axis in range(len(trees)) if axis != at))
+
+
+class BlockLaw:
+    """The counts' law when blocks are assigned independently: a convolution over blocks."""
+
+    def __init__(self, table: CountTable, blocks: Blocks) -> None:
+        self._table, self._blocks = table, blocks
+        self._one_block = cache(blocks.law)
+
+    def joint(self, group: Group) -> np.ndarray:
+        sets = len(group.sizes)
+        if not sum(group.sizes):
+            return np.ones((1, 1))
+        members = [
+            self._blocks.block[matrix.indices[group.entries(matrix, size)]] * sets + at
+            for at, (matrix, size) in enumerate(zip(self._table.sets, group.sizes, strict=True))
+        ]
+        block, place = np.divmod(np.sort(np.concatenate(members).T, axis=1), sets)
+        # Units have the same law if their members fall alike into blocks of the same kinds.
+        opens = np.diff(block, axis=1, prepend=-1) != 0
+        layouts = np.hstack([np.where(opens, self._blocks.kind[block], -1), place])
+        distinct, layout = np.unique(layouts, axis=0, return_inverse=True)
+        laws = np.array([self._convolve(row, sets).ravel() for row in distinct])
+        return laws[layout.ravel()]
+
+    def _convolve(self, layout: np.ndarray, sets: int) -> np.ndarray:
+        kinds, places = np.split(layout, 2)
+        starts = np.flatnonzero(kinds >= 0)
+        total = np.ones((1,) * sets)
+        for start, stop in zip(starts, [*starts[1:], len(kinds)], strict=True):
+            sizes = np.bincount(places[start:stop], minlength=sets)
+            law = self._one_block(int(kinds[start]), tuple(sizes.tolist()))
+            small, large = (total, law) if total.size < law.size else (law, total)
+            total = np.zeros(np.add(total.shape, sizes))
+            for corner in zip(*np.nonzero(small), strict=True):
+                window = tuple(slice(c, c + n) for c, n in zip(corner, large.shape, strict=True))
+                total[window] += small[corner] * large
+        return total

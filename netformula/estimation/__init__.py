@@ -1,0 +1,1 @@
+"""Scores, adjustment and network HAC variances: arrays in, arrays out. No formulas here."""

@@ -1,0 +1,35 @@
+"""Drop collinear columns, whatever their scale, and orthonormalise the rest."""
+
+from __future__ import annotations
+
+import numpy as np
+
+# The share of a column's sum of squares that earlier columns must leave unexplained.
+_UNEXPLAINED = 1e-10
+_ROUNDING = 1e-14
+# Columns arrive scaled to at most 1, so one this small beside the weights is rounding error.
+_VANISHED = 1e-22
+
+
+def orthonormal_basis(gram: np.ndarray, weight: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return W with `W' gram W = I`, and a mask of the columns kept. W is zero in the other rows.
+
+    Columns are taken in order, so of two equal ones the later is dropped, as in R's `lm`. `weight`
+    is the sum of squares that a column of ones would have.
+    """
+    size = len(gram)
+    lengths = np.sqrt(np.diag(gram))
+    alive = lengths**2 > _VANISHED * weight
+    lengths = np.where(alive, lengths, 1.0)
+    correlation = gram / np.outer(lengths, lengths)
+    basis, kept, found = np.zeros((size, size)), np.zeros(size, bool), 0
+    for column in np.flatnonzero(alive):
+        earlier = basis[:found, :column]
+        projection = earlier @ correlation[column, :column]
+        coefficients = projection @ earlier
+        left = 1 - projection @ projection
+        if left > _UNEXPLAINED + _ROUNDING * (coefficients @ coefficients):
+            basis[found, :column], basis[found, column] = -coefficients, 1
+            basis[found] /= np.sqrt(left)
+            kept[column], found = True, found + 1
+    return basis[:found].T / lengths[:, None], kept

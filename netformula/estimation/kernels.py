@@ -1,0 +1,173 @@
+"""The matrix B of the variance `e' B e`, for the target units."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse import csgraph
+
+from netformula.errors import NetformulaError
+from netformula.limits import require_memory
+from netformula.network.distances import Distances
+from netformula.network.graph import pattern
+from netformula.network.reach import PAIR_BUDGET, Reach, StoredReach, estimate_pairs, reach, within
+
+PSD_LIMIT = 10_000
+
+
+class Kernel(Protocol):
+    name: str
+
+    def gram(self, values: np.ndarray) -> np.ndarray:
+        """Return `values' B values`."""
+
+    @property
+    def row_sums(self) -> np.ndarray: ...
+
+    @property
+    def diagonal(self) -> np.ndarray | float: ...
+
+
+class Uniform:
+    """B_ij = 1 within the bandwidth, and for units that draw on a common column of `shared`."""
+
+    name = "uniform"
+    diagonal = 1.0
+
+    def __init__(
+        self,
+        distances: Distances,
+        bandwidth: int,
+        rows: np.ndarray,
+        shared: sparse.csr_array | None,
+    ) -> None:
+        self._reach = reach(distances, bandwidth, rows, rows, shared)
+
+    def gram(self, values: np.ndarray) -> np.ndarray:
+        return self._reach.gram(values)
+
+    @property
+    def row_sums(self) -> np.ndarray:
+        return self._reach.sizes
+
+
+class Overlap:
+    """B = R R', where R marks the units within half the bandwidth and has rows of unit length.
+
+    Under a cluster design R marks clusters: those a unit draws on, and those within that distance.
+    """
+
+    name = "overlap"
+    diagonal = 1.0
+
+    def __init__(
+        self,
+        distances: Distances,
+        bandwidth: int,
+        rows: np.ndarray,
+        shared: sparse.csr_array | None,
+        member: sparse.csr_array | None = None,
+    ) -> None:
+        radius, everyone = -(-bandwidth // 2), np.arange(distances.size)
+        self._forward: Reach
+        self._back: Reach
+        if shared is None or member is None:
+            self._forward = reach(distances, radius, rows, everyone)
+            self._back = reach(distances, radius, everyone, rows)
+        else:
+            near = member
+            for _ in range(min(radius, distances.size)):
+                before, near = near.nnz, pattern(near + distances.adjacency @ near)
+                if near.nnz == before:
+                    break
+            marks = pattern(near + shared)[rows]
+            self._forward, self._back = StoredReach(marks), StoredReach(marks.T.tocsr())
+        self._lengths = np.sqrt(self._forward.sizes)[:, None]
+
+    def gram(self, values: np.ndarray) -> np.ndarray:
+        sums = self._back.multiply(values / self._lengths)
+        return sums.T @ sums
+
+    @cached_property
+    def row_sums(self) -> np.ndarray:
+        sums = self._forward.multiply(self._back.multiply(1 / self._lengths))
+        return (sums / self._lengths)[:, 0]
+
+
+class PositivePart:
+    """The uniform kernel with its negative eigenvalues set to 0 (Gao and Ding 2023)."""
+
+    name = "psd"
+
+    def __init__(
+        self,
+        distances: Distances,
+        bandwidth: int,
+        rows: np.ndarray,
+        shared: sparse.csr_array | None,
+    ) -> None:
+        adjacency = distances.adjacency
+        # Refuse before listing pairs where that is already hopeless.
+        _check_size(_component_sizes(adjacency[rows][:, rows]).max() if bandwidth else 1)
+        if (pairs := estimate_pairs(adjacency, bandwidth, rows, shared)) > PAIR_BUDGET:
+            require_memory(40 * pairs, 'kernel="psd"', 'Use kernel="overlap".')
+        uniform = within(adjacency, bandwidth, rows, shared)[:, rows]
+        sizes = _component_sizes(uniform)
+        _check_size(sizes.max())
+        require_memory(
+            8.0 * sizes.sum() + 32.0 * sizes.max() ** 2, 'kernel="psd"', 'Use kernel="overlap".'
+        )
+        order = np.lexsort((csgraph.connected_components(uniform, directed=False)[1], sizes))
+        uniform = uniform[order][:, order].tocoo()
+        # Components of one size are stacked, so that thousands of small ones cost one call.
+        self._stacks = []
+        self.row_sums, self.diagonal = np.empty(len(rows)), np.empty(len(rows))
+        for size, start, units in zip(
+            *np.unique(sizes[order], return_index=True, return_counts=True), strict=True
+        ):
+            inside = (uniform.row >= start) & (uniform.row < start + units)
+            i, j = uniform.row[inside] - start, uniform.col[inside] - start
+            stack = np.zeros((units // size, size, size))
+            stack[i // size, i % size, j % size] = 1
+            stack = _clip_eigenvalues(stack)
+            members = order[start : start + units].reshape(-1, size)
+            self._stacks.append((members, stack))
+            self.row_sums[members] = stack.sum(axis=2)
+            self.diagonal[members] = np.einsum("cii->ci", stack)
+
+    def gram(self, values: np.ndarray) -> np.ndarray:
+        product = np.empty_like(values)
+        for members, stack in self._stacks:
+            product[members] = stack @ values[members]
+        return values.T @ product
+
+
+def _component_sizes(matrix: sparse.csr_array) -> np.ndarray:
+    labels = csgraph.connected_components(matrix, directed=False)[1]
+    return np.bincount(labels)[labels]
+
+
+def _check_size(largest: int) -> None:
+    if largest > PSD_LIMIT:
+        raise NetformulaError(
+            f'kernel="psd" needs a dense matrix for each connected component, and one has at least '
+            f'{largest:,} target units; the limit is {PSD_LIMIT:,}. Use kernel="overlap", which is '
+            "also positive semi-definite and stays sparse."
+        )
+
+
+def _clip_eigenvalues(stack: np.ndarray) -> np.ndarray:
+    if len(stack) == 1:  # in place: this can be most of the machine's memory
+        values, vectors = linalg.eigh(
+            stack[0].T, overwrite_a=True, check_finite=False, driver="evd"
+        )
+        root = vectors[:, values > 0] * np.sqrt(values[values > 0])
+        return (root @ root.T)[None]
+    values, vectors = np.linalg.eigh(stack)
+    return (vectors * np.maximum(values, 0)[:, None, :]) @ vectors.transpose(0, 2, 1)
+
+
+KERNELS = ("uniform", "overlap", "psd")

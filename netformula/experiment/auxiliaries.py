@@ -1,0 +1,141 @@
+"""The auxiliary columns G over the target: centring, interaction and phi0."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from netformula.compiler.affine import Product, outer_steps
+from netformula.compiler.columns import Recipe
+from netformula.compiler.nodes import Node
+from netformula.design.moments import Moments
+from netformula.errors import NetformulaError
+from netformula.estimation.options import Estimator
+from netformula.estimation.scores import Arms, row_blocks
+from netformula.experiment.contrasts import Pair
+from netformula.network.units import name_units
+
+_CONSTANT = 4 * np.finfo(float).eps
+_COLUMNS_A_BATCH = 16
+
+
+class Auxiliaries:
+    """Holds the static columns, centred, and the nodes of the dynamic ones.
+
+    Every column is divided by `scale`, its largest size, so that tolerances do not depend on units
+    of measurement.
+    """
+
+    def __init__(
+        self,
+        recipes: list[Recipe],
+        observed: np.ndarray,
+        rows: np.ndarray,
+        labels: np.ndarray,
+        moments: Moments,
+        chances: dict[int, np.ndarray],
+    ) -> None:
+        self._sources, self._rows, self._labels = [r.source for r in recipes], rows, labels
+        self._moments, self._chances = moments, chances
+        self.names = [recipe.name for recipe in recipes]
+        self.dynamic = np.array([recipe.dynamic for recipe in recipes], dtype=bool)
+        self.plain = np.zeros(len(recipes), bool)
+        self.scale = np.ones(len(recipes))
+        self.static = np.zeros((len(rows), len(recipes)))
+        self.nodes: dict[int, Node] = {}
+        self.steps: list[Product] = []
+        # Writing a few columns at a time is kinder to the cache than one at a time.
+        for start in range(0, len(recipes), _COLUMNS_A_BATCH):
+            batch = range(start, min(start + _COLUMNS_A_BATCH, len(recipes)))
+            values = [self._add(at, recipes[at].build(), observed) for at in batch]
+            self.static[:, batch.start : batch.stop] = np.array(values).T
+
+    def _add(self, at: int, node: Node, observed: np.ndarray) -> np.ndarray:
+        values = self._finite(at, node.at(observed)[self._rows], "")
+        self.steps.append(outer_steps(node))
+        self.plain[at] = not (node.dynamic or node.traits.networked)
+        largest = np.abs(values).max() or 1.0
+        if node.dynamic:
+            self.nodes[at], self.scale[at] = node, largest
+            return np.zeros(len(values))
+        values = values / largest
+        if np.ptp(values) <= _CONSTANT:
+            return np.zeros(len(values))
+        values -= values.mean()
+        spread = np.abs(values).max()
+        self.scale[at] = largest * spread
+        return values / spread
+
+    def _finite(self, at: int, values: np.ndarray, when: str) -> np.ndarray:
+        if (bad := ~np.isfinite(values)).any():
+            message = (
+                f"`{self.names[at]}` is infinite or undefined for unit "
+                f"{name_units(self._labels[self._rows], bad)}{when}. Look for a logarithm of 0 or "
+                "a division by 0; log1p and nbr_mean are safe."
+            )
+            source = self._sources[at]
+            raise NetformulaError(message) if source is None else source.error(message)
+        return values
+
+    @cached_property
+    def _conditional(self) -> tuple[dict[int, np.ndarray], list[bool]]:
+        codes = list(self._chances)
+        means, exact = self._moments.conditional_means(list(self.nodes.values()), codes)
+        means = means[:, self._rows]
+        for place, at in enumerate(self.nodes):
+            with np.errstate(all="ignore"):
+                total = means[:, :, place].sum(axis=0)
+            self._finite(at, total, " under other assignments that the design allows")
+        return dict(zip(codes, means / self.scale[self.dynamic], strict=True)), exact
+
+    @property
+    def exact(self) -> dict[int, bool]:
+        """Whether phi0 is exact, for each dynamic column. Asking computes it."""
+        return dict(zip(self.nodes, self._conditional[1], strict=True))
+
+    def evaluate(self, treatment: np.ndarray) -> np.ndarray:
+        """Return the dynamic columns under one assignment."""
+        values = np.empty((len(self._rows), len(self.nodes)))
+        for place, (at, node) in enumerate(self.nodes.items()):
+            values[:, place] = self._finite(at, node.at(treatment)[self._rows], "") / self.scale[at]
+        return values
+
+    def chosen(self, estimator: Estimator) -> np.ndarray:
+        """Return the positions of the columns that an estimator uses."""
+        return np.flatnonzero((self.plain | (not estimator.plain)) & estimator.adjusts)
+
+    def matrix(
+        self, outcome: np.ndarray, dynamic: np.ndarray, arms: Arms, pair: Pair, estimator: Estimator
+    ) -> np.ndarray:
+        """Return the outcome and then the estimator's columns, `phi0(G) = G - gamma w`.
+
+        `gamma = E[w G] / (1/pi(t) + 1/pi(t'))`, and `E[w G] = E[G | t] - E[G | t']`. A column
+        interacted with one level keeps only that level's term.
+        """
+        chosen = self.chosen(estimator)
+        width, moving = len(chosen), np.flatnonzero(self.dynamic[chosen])
+        matrix = np.empty((len(outcome), 1 + width * (1 + estimator.interacted)))
+        matrix[:, 0] = outcome
+        if not width:
+            return matrix
+        pull = arms.signed / (1 / self._chances[pair[0]] + 1 / self._chances[pair[1]])
+        normalise = estimator.normalize and len(moving) > 0
+        means = [self._conditional[0][code] for code in pair] if normalise else []
+        for rows in row_blocks(matrix):
+            values, shift = self.static[rows].take(chosen, axis=1), pull[rows, None]
+            if len(moving):
+                values[:, moving] = dynamic[rows]
+            if not estimator.interacted:
+                if means:
+                    values[:, moving] -= (means[0][rows] - means[1][rows]) * shift
+                matrix[rows, 1:] = values
+                continue
+            for side, (arm, sign) in enumerate(((arms.first, 1), (arms.second, -1))):
+                half = matrix[rows, 1 + side * width : 1 + (side + 1) * width]
+                half[:] = values * (arm[rows, None] > 0)
+                if estimator.normalize and estimator.method != "lin":
+                    half -= sign * shift * values * ~self.dynamic[chosen]
+                if means:
+                    half[:, moving] -= sign * shift * means[side][rows]
+        return matrix

@@ -1,0 +1,74 @@
+"""Which exposure levels are compared."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from netformula.compiler.exposure import Exposure
+from netformula.errors import NetformulaError, examples
+
+MOST_DEFAULT_LEVELS = 4
+Pair = tuple[int, int]
+
+
+def require_few_levels(exposure: Exposure, codes: list[int]) -> None:
+    """Refuse a default set of contrasts that would be too long to mean anything."""
+    if len(codes) > MOST_DEFAULT_LEVELS:
+        levels = [exposure.level(code) for code in codes]
+        raise exposure.source.error(
+            f"The exposure has at least {len(codes):,} levels ({examples(levels)}), and past "
+            f"{MOST_DEFAULT_LEVELS} a contrast must be named. Add `contrast=({levels[1]!r}, "
+            f"{levels[0]!r})`, or use fewer levels, with a threshold such as nbr_mean(D) >= 0.5."
+        )
+
+
+def choose_contrasts(exposure: Exposure, named: Any, possible: list[int]) -> list[Pair]:
+    """Return pairs of exposure codes: the named ones, or every level against the lowest."""
+    levels = [exposure.level(code) for code in possible]
+    if named is None:
+        require_few_levels(exposure, possible)
+        if len(possible) < 2:
+            raise exposure.source.error(
+                f"Under this design the exposure is always {levels[0]!r}, so there is nothing to "
+                "compare. Check the network, the design and any threshold in the exposure."
+            )
+        return [(code, possible[0]) for code in possible[1:]]
+    depth = _depth(named) - exposure.is_tuple
+    listed = [named] if depth == 1 else named if depth == 2 else []
+    if not listed or not all(isinstance(pair, list) and len(pair) == 2 for pair in listed):
+        raise NetformulaError(
+            f"A contrast names two levels of the exposure, such as contrast=({levels[-1]!r}, "
+            f"{levels[0]!r}), but this is {_written(named)!r}. Give a list for several."
+        )
+    pairs = []
+    for pair in listed:
+        codes = []
+        for level in pair:
+            if (code := exposure.find(level)) is None or code not in possible:
+                raise NetformulaError(
+                    f"No unit can have the exposure level {_written(level)!r} named in the "
+                    f"contrast. The levels of {exposure.text} are {examples(levels, 10)}."
+                )
+            codes.append(code)
+        if codes[0] == codes[1] or (codes[0], codes[1]) in pairs:
+            problem = "compares a level with itself" if codes[0] == codes[1] else "is named twice"
+            raise NetformulaError(
+                f"The contrast {_written(pair)!r} {problem}. Change or remove it."
+            )
+        pairs.append((codes[0], codes[1]))
+    return pairs
+
+
+def present_codes(exposure: Exposure, codes: np.ndarray) -> list[int]:
+    """Return the distinct codes, in the order of their levels."""
+    return exposure.ordered(np.flatnonzero(np.bincount(codes)))
+
+
+def _depth(value: Any) -> int:
+    return 1 + _depth(value[0]) if isinstance(value, list) and value else 0
+
+
+def _written(value: Any) -> Any:
+    return tuple(map(_written, value)) if isinstance(value, list) else value

@@ -1,0 +1,203 @@
+"""Compile a model's inputs into an experiment. Nothing kept here changes with a new draw."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from netformula.compiler.columns import Recipe, compile_columns
+from netformula.compiler.exposure import UNDEFINED, Exposure
+from netformula.compiler.expressions import Compiler
+from netformula.compiler.nodes import constant
+from netformula.compiler.scope import Scope
+from netformula.compiler.table import Column, Table
+from netformula.design.moments import Moments, Sampler
+from netformula.errors import NetformulaError, count, examples
+from netformula.estimation.kernels import Kernel, Overlap, PositivePart, Uniform
+from netformula.experiment.auxiliaries import Auxiliaries
+from netformula.experiment.contrasts import choose_contrasts, present_codes, require_few_levels
+from netformula.experiment.inputs import Inputs
+from netformula.experiment.outcome import Outcome
+from netformula.experiment.target import Target
+from netformula.experiment.treatment import bind_design, set_treatment, stated_design
+from netformula.language.parser import parse, parse_expression
+from netformula.language.syntax import Program
+from netformula.limits import require_memory
+from netformula.network.bandwidth import automatic_bandwidth
+from netformula.network.distances import Distances
+from netformula.network.graph import undirected_union
+
+_MOVED = "Treatment moves it, so the estimate would be biased. Use a value measured beforehand."
+# Measured working memory of a fit, beside the inputs.
+_BYTES_A_CELL, _BYTES_A_UNIT, _BYTES_AN_EDGE = 40, 300, 40
+
+
+class Experiment:
+    """The design, exposure, target, auxiliary columns and kernel of one model."""
+
+    def __init__(
+        self, inputs: Inputs, program: Program | None = None, table: Table | None = None
+    ) -> None:
+        program, table = program or parse(inputs.spec), table or Table(None, inputs.columns)
+        scope = Scope(table, inputs.graphs, program.definitions, inputs.context, inputs.labels)
+        scope.notes += inputs.notes
+        self.inputs, self.size = inputs, len(inputs.labels)
+        raw = Compiler(scope)
+        design = stated_design(program, inputs.design, scope)
+        with_gaps = set_treatment(program, design, scope)
+        self.treatment, self.observed = scope.treatment, scope.observed
+        self.design_assumed = design is None
+        self.assignment = bind_design(design, raw, with_gaps)
+        outcome = Outcome(raw, program.outcome)
+        self.outcome, self.outcome_name = outcome.values, outcome.text
+        outcome.forbid(program.terms, "on the right-hand side", _MOVED)
+        self.exposure = self._compile_exposure(program, raw, outcome)
+        adjusting = Compiler(scope, raw)
+        recipes = compile_columns(adjusting, program.terms)
+        self.terms = program.terms.text
+        self.require_room(len(recipes))
+
+        self.target = Target(self.size)
+        self.target.apply_subsets(program.clauses.get("subset"), inputs.subset, raw, outcome)
+        outcome.check(self.target.mask)
+        self.target.exclude("with no outcome", np.isnan(self.outcome))
+        self._handle_missing(adjusting.filled, scope)
+        self._choose_levels(program, raw)
+        self.rows = np.flatnonzero(self.target.mask)
+        self.chances = {code: self.moments.chance(code)[self.rows] for code in self.codes}
+        recipes += self._indicators(adjusting)
+        self.auxiliaries = Auxiliaries(
+            recipes, self.observed, self.rows, inputs.labels, self.moments, self.chances
+        )
+        self._prepare_variance(program, raw)
+        self.notes = scope.notes
+        self.inputs = replace(inputs, columns=table.used)
+
+    def require_room(self, columns: int) -> None:
+        """Refuse a fit that would run out of memory, before it starts."""
+        edges = sum(graph.adjacency.nnz for graph in self.inputs.graphs.values())
+        require_memory(
+            self.size * (_BYTES_A_CELL * columns + _BYTES_A_UNIT) + _BYTES_AN_EDGE * edges,
+            f"A fit with {count(self.size, 'unit')} and {count(columns, 'column')}",
+            "Use fewer terms or coarser categories, or a machine with more memory.",
+        )
+
+    def _compile_exposure(self, program: Program, raw: Compiler, outcome: Outcome) -> Exposure:
+        name = self.treatment
+        expr = program.clauses.get("exposure")
+        if expr is None:
+            plain = name.isidentifier() and name not in ("and", "or", "not")
+            expr = parse_expression(name if plain else f"`{name}`")
+        outcome.forbid(expr, "in the exposure", "An exposure is a function of the treatment alone.")
+        return Exposure(raw, expr)
+
+    def _handle_missing(self, filled: dict[str, Column], scope: Scope) -> None:
+        self.filled = {name: int(column.missing.sum()) for name, column in filled.items()}
+        for name, column in filled.items():
+            if self.inputs.missing == "raise":
+                raise NetformulaError(
+                    f"`{name}` is missing for {count(self.filled[name], 'unit')} "
+                    f"({scope.name_units(column.missing)}). Fill it in, or pass "
+                    'missing="impute" or missing="drop".'
+                )
+            if self.inputs.missing == "drop":
+                self.target.exclude("with a missing covariate", column.missing)
+
+    def _indicators(self, adjusting: Compiler) -> list[Recipe]:
+        return [
+            Recipe(f"missing({name})", ((constant(column.missing), None),), None)
+            for name, column in adjusting.filled.items()
+            if name not in adjusting.own_level and column.missing[self.rows].any()
+        ]
+
+    def _choose_levels(self, program: Program, raw: Compiler) -> None:
+        """Find the propensities and the contrasts, and keep the units with overlap."""
+        exposure, inputs, eligible = self.exposure, self.inputs, self.target.mask
+        named = inputs.contrast
+        if named is None and "contrast" in program.clauses:
+            named = raw.literal(program.clauses["contrast"])
+        self.realised = exposure.at(self.observed)
+        self._refuse_undefined(eligible & (self.realised == UNDEFINED), raw.scope)
+        if named is None:
+            require_few_levels(exposure, present_codes(exposure, self.realised[eligible]))
+        first = next(iter(inputs.graphs.values()))
+        self.sampler = Sampler(self.assignment, first.adjacency, inputs.labels)
+        self.moments = Moments(self.assignment, exposure, self.sampler, inputs.draws, inputs.seed)
+        self._refuse_undefined(eligible & (self.moments.chance(UNDEFINED) > 0), raw.scope)
+        possible = exposure.ordered(np.flatnonzero(eligible @ self.moments.propensity))
+        self.pairs = choose_contrasts(exposure, named, possible)
+        self.codes = exposure.ordered({code for pair in self.pairs for code in pair})
+        lacking = np.any([self.moments.chance(code) == 0 for code in self.codes], axis=0)
+        if lacking[eligible].all():
+            levels = examples([exposure.level(code) for code in self.codes])
+            raise exposure.source.error(
+                f"No unit could have been at each of the levels {levels}, so none has overlap. "
+                "Name two levels that the same units can reach with contrast=, and check the "
+                "design."
+            )
+        self.target.exclude("without overlap", lacking)
+        self.require_levels(self.realised[self.target.mask])
+
+    def _refuse_undefined(self, undefined: np.ndarray, scope: Scope) -> None:
+        if undefined.any():
+            used = sorted(self.exposure.traits.columns - {self.treatment})
+            gaps = [f"`{name}`" for name in used if scope.table[name].missing.any()]
+            cause = (
+                f"{examples(gaps)} has missing values, and an exposure is never imputed. Fill them "
+                "in"
+                if gaps
+                else "Look for a division by 0; nbr_mean is safe for units with no neighbours"
+            )
+            raise self.exposure.source.error(
+                f"The exposure can be undefined for unit {scope.name_units(undefined)}. {cause}, "
+                "or leave those units out with subset=."
+            )
+
+    def require_levels(self, realised: np.ndarray) -> None:
+        """Refuse an assignment that leaves a contrasted level empty."""
+        held = np.bincount(realised, minlength=self.exposure.size)
+        for code in self.codes:
+            if not held[code]:
+                seen = [self.exposure.level(c) for c in self.codes if held[c]]
+                raise NetformulaError(
+                    f"No unit in the target has the exposure level {self.exposure.level(code)!r}, "
+                    f"so its mean cannot be estimated (contrasted levels with units: "
+                    f"{examples(seen) or 'none'}). Name other levels with contrast=, or use an "
+                    f"exposure with more common levels than {self.exposure.text}."
+                )
+
+    def _prepare_variance(self, program: Program, raw: Compiler) -> None:
+        inputs = self.inputs
+        graphs = inputs.graphs.values() if inputs.hac_graph is None else [inputs.hac_graph]
+        self.distances = Distances(undirected_union(graphs))
+        bandwidth, clause = inputs.bandwidth, program.clauses.get("bandwidth")
+        if bandwidth is None and clause is not None and clause.text.strip("'\"") != "auto":
+            bandwidth = raw.whole(clause, "bandwidth", 0, 1_000_000)
+        self.automatic = bandwidth is None
+        if bandwidth is None:
+            bandwidth = automatic_bandwidth(self.distances, self.exposure.traits.radius)
+        self.bandwidth = bandwidth
+        self._member = self._shared = None
+        if (clusters := self.assignment.clusters) is not None:
+            self._member = sparse.csr_array(
+                (np.ones(self.size), clusters, np.arange(self.size + 1))
+            )
+            self._shared = self.exposure.drawing_on(self._member)
+        self._kernels: dict[str, Kernel] = {}
+
+    def kernel(self, name: str, bandwidth: int) -> Kernel:
+        """Return a kernel over the target. Those at the model's own bandwidth are kept."""
+        kept = self._kernels if bandwidth == self.bandwidth else {}
+        if name not in kept:
+            arguments = self.distances, bandwidth, self.rows, self._shared
+            if name == "overlap":
+                kept[name] = Overlap(*arguments, self._member)
+            else:
+                kept[name] = Uniform(*arguments) if name == "uniform" else PositivePart(*arguments)
+        return kept[name]
+
+    @property
+    def contrasts(self) -> list[tuple[object, object]]:
+        return [(self.exposure.level(a), self.exposure.level(b)) for a, b in self.pairs]

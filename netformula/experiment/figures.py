@@ -1,0 +1,77 @@
+"""The figures behind the diagnostics and the guards."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from netformula.estimation.kernels import Kernel
+from netformula.experiment.contrasts import Pair
+from netformula.experiment.realisation import Realisation
+
+BINS = np.linspace(0, 1, 21)
+_FALSE_ALARMS, _LEAST_THRESHOLD = 0.001, 4.0
+_WEIGHT_CAP = 20
+
+
+def level_figures(realisation: Realisation) -> list[dict[str, Any]]:
+    """Describe the units and weights at each contrasted level."""
+    experiment, figures = realisation.experiment, []
+    for code, weights in realisation.weights.items():
+        chances, total = experiment.chances[code], float(weights.sum())
+        bins = np.minimum((chances * (len(BINS) - 1) + 1e-9).astype(np.intp), len(BINS) - 2)
+        figures.append(
+            {
+                "level": experiment.exposure.level(code),
+                "units": int(np.count_nonzero(weights)),
+                "effective_size": float(1 / np.square(weights / total).sum()),
+                "weight_total": total,
+                "largest_weight": float(weights.max()),
+                "propensity_min": float(chances.min()),
+                "propensity_max": float(chances.max()),
+                "histogram": np.bincount(bins, minlength=len(BINS) - 1).tolist(),
+            }
+        )
+    return figures
+
+
+def balance_figures(realisation: Realisation, pair: Pair, kernel: Kernel) -> list[dict[str, Any]]:
+    """Contrast each static column across the exposure, as if it were the outcome.
+
+    The variance is the larger of the HAC estimate and the design's own diagonal term. The first
+    alone is far too small for a rare dummy whose few units all fall at one level.
+    """
+    experiment = realisation.experiment
+    auxiliaries, size = experiment.auxiliaries, len(experiment.rows)
+    static = np.flatnonzero(~auxiliaries.dynamic)
+    contrasts, variances = (part[1:] for part in realisation.unadjusted(pair, kernel))
+    spread = sum(np.minimum(1 / experiment.chances[code], _WEIGHT_CAP) for code in pair)
+    diagonal = np.einsum("i,ij,ij->j", spread, auxiliaries.static, auxiliaries.static) / size**2
+    errors = np.sqrt(np.maximum(variances, diagonal[static]))
+    return [
+        {
+            "column": auxiliaries.names[at],
+            "difference": float(contrast * auxiliaries.scale[at]),
+            "se": float(error * auxiliaries.scale[at]),
+            "z": float(contrast / error),
+        }
+        for at, contrast, error in zip(static, contrasts, errors, strict=True)
+        if error > 0
+    ]
+
+
+def balance_threshold(tests: int) -> float:
+    """Return the |z| that a clean fit passes in any of its tests about once in 1,000 times."""
+    return max(_LEAST_THRESHOLD, float(-special.ndtri(_FALSE_ALARMS / 2 / max(tests, 1))))
+
+
+def neighbourhood_figures(sizes: np.ndarray) -> dict[str, float]:
+    """Describe how many target units lie within the bandwidth of each, itself included."""
+    return {
+        "mean": float(sizes.mean()),
+        "median": float(np.median(sizes)),
+        "max": float(sizes.max()),
+        "share": float((sizes.mean() - 1) / len(sizes)),
+    }

@@ -1,0 +1,191 @@
+"""A model's arguments, checked once and held as plain values that can be stored."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from netformula.compiler.table import Column, read_column
+from netformula.design.designs import Design
+from netformula.errors import NetformulaError, check_choice, check_whole, count
+from netformula.estimation.kernels import KERNELS
+from netformula.frames import as_series
+from netformula.network.align import align
+from netformula.network.graph import Graph
+from netformula.network.units import Units
+from netformula.storage import Stored, StoredFunction
+
+DROPPED_EDGES = "Edges were dropped"
+_PLURALS = {"name outside the data": "names outside the data"}
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs(Stored, kind="inputs"):
+    """Enough to compile the model again. `columns` holds those the formula used."""
+
+    spec: str
+    columns: dict[str, Column]
+    labels: np.ndarray
+    graphs: dict[str, Graph]
+    hac_graph: Graph | None
+    design: Design | None
+    subset: str | np.ndarray | None
+    contrast: Any
+    bandwidth: int | None
+    kernel: str
+    missing: str
+    draws: int
+    seed: int
+    context: dict[str, Any]
+    notes: list[str]
+
+
+def gather(
+    spec: Any,
+    frame: pd.DataFrame,
+    network: Any,
+    *,
+    id: Any,
+    design: Any,
+    subset: Any,
+    contrast: Any,
+    bandwidth: Any,
+    kernel: Any,
+    hac_network: Any,
+    missing: Any,
+    draws: Any,
+    seed: Any,
+    context: Any,
+) -> Inputs:
+    """Check the arguments, and match the networks to the frame's rows."""
+    if not len(frame) or not frame.shape[1]:
+        raise NetformulaError("The data is empty. Pass a frame with one row a unit.")
+    check_choice("kernel", kernel, KERNELS)
+    check_choice("missing", missing, ("impute", "drop", "raise"))
+    if design is not None and not isinstance(design, Design):
+        raise NetformulaError(
+            f"design must be nf.Bernoulli(p), nf.Complete(), nf.Cluster(by) or nf.Custom(draw), "
+            f"not {design!r}."
+        )
+    units = Units(frame, id)
+    graphs = _graphs(network, units)
+    hac_graph = None if hac_network is None else align(hac_network, units)
+    return Inputs(
+        spec=spec,
+        columns={},
+        labels=units.labels,
+        graphs=graphs,
+        hac_graph=hac_graph,
+        design=design,
+        subset=_subset(subset, frame),
+        contrast=_plain(contrast),
+        bandwidth=read_bandwidth(bandwidth),
+        kernel=kernel,
+        missing=missing,
+        draws=check_whole("draws", draws, 1),
+        seed=check_whole("seed", seed, 0),
+        context=_context(context, frame),
+        notes=[*dict.fromkeys(units.notes), *_cleaning(graphs, hac_graph)],
+    )
+
+
+def read_bandwidth(bandwidth: Any) -> int | None:
+    """Return a bandwidth as a number, or None for "auto"."""
+    if isinstance(bandwidth, str):
+        if bandwidth == "auto":
+            return None
+        raise NetformulaError(f'bandwidth must be "auto" or a whole number, not {bandwidth!r}.')
+    return check_whole("bandwidth", bandwidth, 0)
+
+
+def _graphs(network: Any, units: Units) -> dict[str, Graph]:
+    if not isinstance(network, dict):
+        return {"": align(network, units)}
+    if not network or not all(isinstance(name, str) and name for name in network):
+        raise NetformulaError(
+            'A dict of networks maps names to networks, as in {"friends": ..., "kin": ...}. For '
+            "lists of neighbours, build an edge list or a networkx graph."
+        )
+    graphs = {}
+    for name, one in network.items():
+        try:
+            graphs[name] = align(one, units)
+        except NetformulaError as error:
+            raise NetformulaError(f"In the network `{name}`: {error}") from None
+    return graphs
+
+
+def dropped_edges(graph: Graph, with_examples: bool = False) -> str:
+    """List what was dropped from a network."""
+    return ", ".join(
+        count(number, reason, _PLURALS.get(reason)) + (f" (such as {shown})" * with_examples)
+        for reason, (number, shown) in graph.dropped.items()
+    )
+
+
+def _cleaning(graphs: dict[str, Graph], hac_graph: Graph | None) -> list[str]:
+    named = {f"the network `{name}`" if name else "the network": g for name, g in graphs.items()}
+    named |= {} if hac_graph is None else {"hac_network": hac_graph}
+    parts = [f"from {name}: {dropped_edges(g, True)}" for name, g in named.items() if g.dropped]
+    if not parts:
+        return []
+    return [f"{DROPPED_EDGES} {'; and '.join(parts)}. If that is unexpected, check the ids."]
+
+
+def _by_row(value: Any, frame: pd.DataFrame, role: str) -> np.ndarray:
+    """Return one number a row. A pandas series is matched by its index, as pandas would."""
+    series = as_series(value, role)
+    if len(series) != len(frame):
+        raise NetformulaError(f"{role} has {len(series):,} entries for {count(len(frame), 'row')}.")
+    if isinstance(value, pd.Series) and not series.index.equals(frame.index):
+        if not (series.index.is_unique and frame.index.isin(series.index).all()):
+            raise NetformulaError(
+                f"{role} is a series whose index is not the data's. Build it from the same frame, "
+                "or pass .to_numpy() to match by position."
+            )
+        series = series.reindex(frame.index)
+    column = read_column(role, series)
+    if column.numbers is None:
+        raise NetformulaError(f"{role} must hold numbers or truth values. Put text in a column.")
+    return column.numbers
+
+
+def _subset(subset: Any, frame: pd.DataFrame) -> str | np.ndarray | None:
+    if subset is None or isinstance(subset, str):
+        return subset
+    values = _by_row(subset, frame, "subset")
+    if not np.isin(values[~np.isnan(values)], (0, 1)).all():
+        raise NetformulaError(
+            'subset must be a condition such as "delay == 1", or a boolean array.'
+        )
+    return values
+
+
+def _context(context: Any, frame: pd.DataFrame) -> dict[str, Any]:
+    if context is not None and not isinstance(context, Mapping):
+        raise NetformulaError('context must be a dict, as in context={"logit": my_function}.')
+    values: dict[str, Any] = {}
+    for name, value in (context or {}).items():
+        if callable(value):
+            values[str(name)] = StoredFunction(value)
+        elif isinstance(value, str | int | float | np.number | np.bool_):
+            values[str(name)] = _plain(value)
+        elif pd.api.types.is_list_like(value) and not isinstance(value, Mapping | set):
+            whole = len(value) == len(frame)
+            values[str(name)] = _by_row(value, frame, f"`{name}`") if whole else _plain(value)
+        else:
+            raise NetformulaError(
+                f"context[{name!r}] is a {type(value).__name__}. Pass functions, numbers, text, "
+                "lists, or arrays with one value a row."
+            )
+    return values
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic | pd.Series):
+        return value.tolist()
+    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value

@@ -1,0 +1,158 @@
+"""Re-randomise a compiled experiment many times, in parallel."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from netformula.errors import NetformulaError, check_whole
+from netformula.estimation.options import Estimator
+from netformula.experiment.experiment import Experiment
+from netformula.experiment.realisation import Realisation
+from netformula.network.units import name_units
+from netformula.progress import progress
+
+OutcomeFunction = Callable[[np.ndarray], Any]
+
+# Tasks depend on the number of draws alone, so every n_jobs adds the same numbers in one order.
+_MOST_TASKS, _FEWEST_DRAWS = 100, 10
+
+
+@dataclass
+class Draws:
+    """Estimates and standard errors as draws by estimators by contrasts; NaN where a fit failed.
+
+    `sums` and `hits` are, by contrasted level and target unit, the outcome's total and count.
+    """
+
+    estimates: np.ndarray
+    errors: np.ndarray
+    fallbacks: np.ndarray
+    sums: np.ndarray
+    hits: np.ndarray
+    reasons: dict[int, str] = field(default_factory=dict)
+
+
+def redraw(
+    experiment: Experiment,
+    estimators: list[Estimator],
+    outcome: OutcomeFunction | None,
+    indices: range,
+    stream: tuple[int, int],
+    n_jobs: int | None,
+    label: str,
+    show: bool = True,
+) -> Draws:
+    """Fit the estimators on each draw. Without `outcome`, the observed outcomes are held fixed."""
+    import joblib
+
+    if n_jobs is not None and n_jobs != -1:
+        n_jobs = check_whole("n_jobs (or -1 for all cores)", n_jobs, 1)
+    _compute_shared_parts(experiment, estimators)
+    step = max(-(-len(indices) // _MOST_TASKS), _FEWEST_DRAWS)
+    tasks = [indices[start : start + step] for start in range(0, len(indices), step)]
+    results = joblib.Parallel(n_jobs=n_jobs, return_as="generator")(
+        joblib.delayed(_run)(experiment, estimators, outcome, task, stream) for task in tasks
+    )
+    total = _empty(experiment, len(indices), len(estimators))
+    with progress(len(indices), label, "draws", show) as advance:
+        for part, task in zip(results, tasks, strict=True):
+            rows = slice(task.start - indices.start, task.stop - indices.start)
+            total.estimates[rows], total.errors[rows] = part.estimates, part.errors
+            total.fallbacks += part.fallbacks
+            total.sums += part.sums
+            total.hits += part.hits
+            total.reasons = part.reasons | total.reasons
+            advance(len(task))
+    return total
+
+
+def _compute_shared_parts(experiment: Experiment, estimators: list[Estimator]) -> None:
+    """Fill the experiment's caches here, so that no worker repeats the work."""
+    _ = experiment.sampler.rank
+    if estimators:
+        _ = experiment.kernel(experiment.inputs.kernel, experiment.bandwidth).row_sums
+    if any(one.adjusts and one.normalize and not one.plain for one in estimators):
+        _ = experiment.auxiliaries.exact
+
+
+def _empty(experiment: Experiment, draws: int, estimators: int) -> Draws:
+    shape = draws, estimators, len(experiment.pairs)
+    tallies = len(experiment.codes), len(experiment.rows)
+    return Draws(
+        np.full(shape, np.nan),
+        np.full(shape, np.nan),
+        np.zeros(estimators, int),
+        np.zeros(tallies),
+        np.zeros(tallies),
+    )
+
+
+def _run(
+    experiment: Experiment,
+    estimators: list[Estimator],
+    outcome: OutcomeFunction | None,
+    indices: range,
+    stream: tuple[int, int],
+) -> Draws:
+    from threadpoolctl import threadpool_limits
+
+    draws = _empty(experiment, len(indices), len(estimators))
+    # The number of BLAS threads changes the last digits, and joblib varies it with n_jobs.
+    with threadpool_limits(1):
+        for row, index in enumerate(indices):
+            treatment = experiment.sampler.draw(*stream, index)[:, 0]
+            values = experiment.outcome
+            if outcome is not None:
+                values = _outcomes(experiment, outcome, treatment)
+                level = experiment.exposure.at(treatment, grow=False)[experiment.rows]
+                at_level = level == np.array(experiment.codes)[:, None]
+                draws.sums += at_level * values[experiment.rows]
+                draws.hits += at_level
+            _fit_all(experiment, estimators, treatment, values, draws, row)
+    return draws
+
+
+def _fit_all(
+    experiment: Experiment,
+    estimators: list[Estimator],
+    treatment: np.ndarray,
+    values: np.ndarray,
+    draws: Draws,
+    row: int,
+) -> None:
+    realisation = None
+    for place, estimator in enumerate(estimators):
+        try:
+            realisation = realisation or Realisation(experiment, treatment, values)
+            found = realisation.estimate(estimator)
+        except NetformulaError as error:
+            draws.reasons.setdefault(place, str(error))
+            continue
+        draws.estimates[row, place] = [fit.estimate for fit in found.fits]
+        draws.errors[row, place] = np.sqrt([fit.variance for fit in found.fits])
+        draws.fallbacks[place] += found.kernel.name != experiment.inputs.kernel
+
+
+def _outcomes(
+    experiment: Experiment, outcome: OutcomeFunction, treatment: np.ndarray
+) -> np.ndarray:
+    returned = outcome(treatment.astype(np.int64))
+    try:
+        values = np.asarray(returned, dtype=float)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.shape != treatment.shape:
+        raise NetformulaError(
+            f"outcome(d) must return one number for each of the {len(treatment):,} rows of the "
+            f"data, but it returned a {type(returned).__name__} of shape {np.shape(returned)}."
+        )
+    if (bad := experiment.target.mask & ~np.isfinite(values)).any():
+        raise NetformulaError(
+            f"outcome(d) returned a missing or infinite value for unit "
+            f"{name_units(experiment.inputs.labels, bad)}. Every unit in the target needs a number."
+        )
+    return values

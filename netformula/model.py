@@ -1,0 +1,230 @@
+"""`Model` and `fit`: they join the parts, and compute nothing themselves."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import pandas as pd
+
+from netformula.compiler.table import Table
+from netformula.design.designs import Design
+from netformula.errors import NetformulaError, check_choice, warn
+from netformula.estimation.options import choose_estimator, choose_estimators
+from netformula.experiment.compiled import Compiled
+from netformula.experiment.experiment import Experiment
+from netformula.experiment.inputs import gather
+from netformula.frames import as_frame
+from netformula.language.parser import parse
+from netformula.results import views
+from netformula.results.explanation import Explanation, explain
+from netformula.results.fitter import Fitter
+from netformula.results.result import Result
+from netformula.storage import Stored
+from netformula.study.comparison import Comparison, compare
+from netformula.study.sensitivity import Sensitivity, sensitivity
+
+if TYPE_CHECKING:
+    import sparse
+
+
+class Model(Stored, kind="model"):
+    """A specification compiled against data and a network, ready for any number of fits.
+
+    Parameters
+    ----------
+    spec : str
+        The formula, such as ``"D ~ Bernoulli(0.5); Y ~ X | exposure=majority(D)"``.
+    data : pandas or polars DataFrame
+        One row a unit. It is never modified.
+    network : Network, matrix, graph, frame of edges, dict of these, or None
+        Matrices match rows by position, and labelled networks by `id`. In a dict, the first network
+        is the default and the union gives distances.
+    id : str, optional
+        The column of unit ids. The frame's index by default.
+    design : Bernoulli, Complete, Cluster or Custom, optional
+        How treatment was assigned, unless the formula says so.
+    subset : str or boolean array, optional
+        The units to estimate the effect for. It applies on top of the formula's ``subset=``.
+    contrast : pair of levels, or a list of pairs, optional
+        Replaces the formula's ``contrast=``. By default, every level against the lowest.
+    bandwidth : int or "auto"
+        Units at most this many steps apart count as dependent. A number replaces the formula's.
+    kernel : {"uniform", "overlap", "psd"}
+    hac_network : network, optional
+        The network in which the bandwidth is measured, if not `network`.
+    missing : {"impute", "drop", "raise"}
+        What to do about missing covariates.
+    draws, seed : int
+        The simulation, for whatever propensities and phi0 have no exact form.
+    context : dict, optional
+        Functions and values that the formula may use.
+    """
+
+    def __init__(
+        self,
+        spec: str,
+        data: Any,
+        network: Any,
+        *,
+        id: Any = None,
+        design: Design | None = None,
+        subset: Any = None,
+        contrast: Any = None,
+        bandwidth: int | str = "auto",
+        kernel: str = "uniform",
+        hac_network: Any = None,
+        missing: str = "impute",
+        draws: int = 10_000,
+        seed: int = 0,
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(spec, str):
+            raise NetformulaError(
+                f"The first argument is the formula as text, not a {type(spec).__name__}: "
+                'nf.fit("Y ~ X | exposure=D", data, network).'
+            )
+        program, frame = parse(spec), as_frame(data, "data")
+        inputs = gather(
+            spec,
+            frame,
+            network,
+            id=id,
+            design=design,
+            subset=subset,
+            contrast=contrast,
+            bandwidth=bandwidth,
+            kernel=kernel,
+            hac_network=hac_network,
+            missing=missing,
+            draws=draws,
+            seed=seed,
+            context=context,
+        )
+        experiment = Experiment(inputs, program, Table(frame))
+        self._compiled = Compiled(experiment.inputs, experiment)
+        self._index = frame.index if id is None else pd.Index(inputs.labels, name=id)
+        for note in experiment.notes:
+            warn(note)
+
+    def _state(self) -> dict[str, Any]:
+        return {"compiled": self._compiled}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        model = cls.__new__(cls)
+        model._compiled = state["compiled"]
+        model._index = pd.Index(model._compiled.inputs.labels)
+        return model
+
+    @cached_property
+    def _fitter(self) -> Fitter:
+        return Fitter(self._compiled)
+
+    def fit(
+        self,
+        method: str = "nd",
+        *,
+        weights: str = "hajek",
+        interact: bool = False,
+        normalize: bool = True,
+        small_sample: bool = True,
+    ) -> Result:
+        """Estimate the effects.
+
+        Parameters
+        ----------
+        method : {"nd", "hajek", "ht", "fisher", "lin"}
+            "nd" chooses the adjustment that minimises the network variance. "hajek" and "ht" do
+            not adjust. "fisher" and "lin" adjust by weighted least squares.
+        weights : {"hajek", "ht"}
+            The weighting that is adjusted.
+        interact : bool
+            Give every column its own coefficient at each contrasted level.
+        normalize : bool
+            Apply phi0. Without it, columns that depend on treatment bias the estimate.
+        small_sample : bool
+            Guard against overfitting. False gives the paper's estimator to the letter.
+        """
+        estimator = choose_estimator(
+            method=method,
+            weights=weights,
+            interact=interact,
+            normalize=normalize,
+            small_sample=small_sample,
+        )
+        result = self._fitter.fit(estimator)
+        for warning in result.warnings[len(self._compiled.experiment.notes) :]:
+            warn(warning)
+        return result
+
+    def compare(self, estimators: Any = None, *, small_sample: bool = True) -> Comparison:
+        """Fit several estimators side by side. One that fails shows its reason.
+
+        Parameters
+        ----------
+        estimators : list or dict, optional
+            Labels of the paper's estimators, or a dict from your own labels to options of `fit`.
+            The paper's twelve by default.
+        small_sample : bool
+            As in `fit`.
+        """
+        return compare(self._fitter, choose_estimators(estimators, small_sample))
+
+    def sensitivity(self, bandwidths: Iterable[int] | None = None, **options: Any) -> Sensitivity:
+        """Refit over bandwidths (by default 0 to two above the model's), with options of `fit`."""
+        return sensitivity(self._fitter, bandwidths, choose_estimator(**options))
+
+    def explain(self) -> Explanation:
+        """Show each column, whether it depends on treatment, and how it is normalised."""
+        return explain(self._compiled.experiment, self._fitter.setting)
+
+    @property
+    def exposure(self) -> pd.Series:
+        """Each unit's observed exposure level."""
+        return views.exposure(self._compiled.experiment, self._index)
+
+    @property
+    def propensity(self) -> pd.DataFrame:
+        """Each unit's probability of each exposure level: a row a unit, a column a level."""
+        return views.propensity(self._compiled.experiment, self._index)
+
+    @property
+    def target(self) -> pd.Series:
+        """Whether each unit is in the target population."""
+        return pd.Series(self._compiled.experiment.target.mask.copy(), self._index, name="target")
+
+    def auxiliary(
+        self, contrast: int = 0, *, interact: bool = False, normalize: bool = True
+    ) -> pd.DataFrame:
+        """Return the normalised columns phi0(G), one row a target unit.
+
+        phi0 depends on the contrast; `contrast` is its position among the model's.
+        """
+        estimator = choose_estimator(interact=interact, normalize=normalize)
+        return views.auxiliary(self._fitter, contrast, estimator, self._index)
+
+    @property
+    def operators(self) -> sparse.COO:
+        """The linear map behind each column of `auxiliary()`, as columns by units by units.
+
+        For a column that is affine in treatment, ``G = a + M D``, it is M. For any other it is the
+        sum or mean over neighbours that the column applies last, or the identity if there is none.
+        """
+        return views.operators(self._compiled.experiment)
+
+    def __repr__(self) -> str:
+        return f"<Model: {'; '.join(self._compiled.inputs.spec.strip().splitlines())}>"
+
+
+def fit(spec: str, data: Any, network: Any, **options: Any) -> Result:
+    """Compile and fit in one call. Takes the options of both `Model` and `Model.fit`."""
+    compiling = list(inspect.signature(Model.__init__).parameters)[4:]
+    fitting = list(inspect.signature(Model.fit).parameters)[1:]
+    for name in options:
+        check_choice("option", name, compiling + fitting)
+    chosen = {name: options.pop(name) for name in fitting if name in options}
+    choose_estimator(**chosen)  # before the slow part
+    return Model(spec, data, network, **options).fit(**chosen)

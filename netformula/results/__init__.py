@@ -1,0 +1,1 @@
+"""The result object, and its summaries, tables and plots."""

@@ -1,0 +1,75 @@
+"""A report as plain rows of cells, ready for any output format."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from netformula.storage import Stored
+
+# Text, which every format escapes; or a formatted number and its stars, which none does.
+Cell = str | tuple[str, str]
+
+
+@dataclass(frozen=True)
+class Grid(Stored, kind="grid"):
+    """A table. Without a header it is a list of facts: a label and a sentence on each row.
+
+    `panels` puts a heading, and `rules` a line, above the row with that number.
+    """
+
+    header: list[str] | None
+    rows: list[list[Cell]]
+    title: str = ""
+    panels: dict[int, str] = field(default_factory=dict)
+    rules: list[int] = field(default_factory=list)
+
+    def is_numeric(self, column: int) -> bool:
+        return column > 0 and any(isinstance(row[column], tuple) for row in self.rows)
+
+
+@dataclass(frozen=True)
+class Document(Stored, kind="document"):
+    """`records` is the content as one rectangle, header first, for CSV.
+
+    Text output is folded to `width` columns if that is set.
+    """
+
+    title: str
+    grids: list[Grid]
+    notes: list[str]
+    records: list[list[Any]]
+    width: int | None = None
+
+
+def decimals_for(error: float, digits: int | None) -> int:
+    """Choose 4 decimals, or as many more or fewer as the standard error's size calls for."""
+    if digits is not None:
+        return digits
+    if not math.isfinite(error) or error <= 0:
+        return 4
+    size = math.floor(math.log10(error))
+    return max(4 - size, 0) if size > 0 else max(4, 2 - size)
+
+
+def figure(value: float | None, decimals: int, stars: str = "", around: str = "") -> Cell:
+    """Format a number, within the two brackets of `around` if given."""
+    if value is None or math.isnan(value):
+        return "", ""
+    return around[:1] + number(value, decimals) + around[1:], stars
+
+
+def number(value: float, decimals: int) -> str:
+    if decimals > 10 or abs(value) >= 1e11:
+        return f"{value:.3e}"
+    return f"{value:z.{decimals}f}"
+
+
+def whole(value: float) -> Cell:
+    return f"{value:,.0f}", ""
+
+
+def general(value: float) -> Cell:
+    """Format a number of any size to four significant digits."""
+    return ("" if math.isnan(value) else f"{value:.4g}"), ""

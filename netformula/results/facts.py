@@ -1,0 +1,137 @@
+"""What was fitted and what came out, as plain values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from netformula.errors import NetformulaError
+from netformula.estimation.options import Estimator
+from netformula.experiment.experiment import Experiment
+from netformula.experiment.inputs import dropped_edges
+from netformula.network.graph import Graph
+from netformula.storage import Stored
+
+
+@dataclass(frozen=True, eq=False)
+class Setting(Stored, kind="setting"):
+    """What all fits of one model have in common."""
+
+    outcome: str
+    terms: str
+    treatment: str
+    exposure: str
+    contrasts: list[tuple[Any, Any]]
+    design: str
+    design_assumed: bool
+    independent: bool
+    clustered: bool
+    exact_propensities: bool
+    draws: int
+    seed: int
+    units: int
+    nobs: int
+    subset: str
+    excluded: dict[str, int]
+    missing: str
+    filled: dict[str, int]
+    # By name, "" for a lone one: its "edges", whether it is "directed", and what was "dropped".
+    networks: dict[str, dict[str, Any]]
+    hac_network: dict[str, Any] | None
+    bandwidth: int
+    automatic: bool
+    kernel: str
+
+    @property
+    def short_labels(self) -> list[str]:
+        return [f"{first!r} vs {second!r}" for first, second in self.contrasts]
+
+    @property
+    def labels(self) -> list[str]:
+        return [f"{self.exposure}: {label}" for label in self.short_labels]
+
+
+def setting_of(experiment: Experiment) -> Setting:
+    def network(graph: Graph) -> dict[str, Any]:
+        return {"edges": graph.edges, "directed": graph.directed, "dropped": dropped_edges(graph)}
+
+    inputs, assignment = experiment.inputs, experiment.assignment
+    return Setting(
+        outcome=experiment.outcome_name,
+        terms=experiment.terms,
+        treatment=experiment.treatment,
+        exposure=experiment.exposure.text,
+        contrasts=experiment.contrasts,
+        design=assignment.description,
+        design_assumed=experiment.design_assumed,
+        independent=assignment.independent is not None,
+        clustered=assignment.clusters is not None,
+        exact_propensities=experiment.moments.exact,
+        draws=inputs.draws,
+        seed=inputs.seed,
+        units=experiment.size,
+        nobs=len(experiment.rows),
+        subset=experiment.target.subset,
+        excluded=dict(experiment.target.excluded),
+        missing=inputs.missing,
+        filled=dict(experiment.filled),
+        networks={name: network(graph) for name, graph in inputs.graphs.items()},
+        hac_network=None if inputs.hac_graph is None else network(inputs.hac_graph),
+        bandwidth=experiment.bandwidth,
+        automatic=experiment.automatic,
+        kernel=inputs.kernel,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Facts(Stored, kind="facts"):
+    """One fit. `betas` has a dict a contrast, of the columns that were kept.
+
+    `unadjusted` is the Hajek standard error, NaN if its variance is not positive. `exact_phi0` and
+    `simulated_phi0` count the normalised columns by route.
+    """
+
+    setting: Setting
+    estimator: Estimator
+    estimates: np.ndarray
+    covariance: np.ndarray
+    unadjusted: np.ndarray
+    kernel: str
+    betas: list[dict[str, float]]
+    exact_phi0: int
+    simulated_phi0: int
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def columns(self) -> int:
+        return max(map(len, self.betas))
+
+    def effects(self, alpha: float = 0.05) -> list[dict[str, Any]]:
+        """Return one record a contrast."""
+        rows = zip(self.setting.labels, self.estimates, self.errors, strict=True)
+        return [{"contrast": label, **inference(b, se, alpha)} for label, b, se in rows]
+
+
+def critical_value(alpha: Any) -> float:
+    if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
+        raise NetformulaError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
+    return float(-special.ndtri(alpha / 2))
+
+
+def inference(estimate: float, error: float, alpha: float = 0.05) -> dict[str, float]:
+    """Return the normal test and interval for one estimate."""
+    estimate, error, half = float(estimate), float(error), critical_value(alpha) * float(error)
+    return {
+        "estimate": estimate,
+        "se": error,
+        "z": estimate / error,
+        "p": float(2 * special.ndtr(-abs(estimate / error))),
+        "ci_low": estimate - half,
+        "ci_high": estimate + half,
+    }

@@ -1,0 +1,119 @@
+"""Fit the observed experiment, examine the fit, and assemble the result."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from netformula.estimation.estimators import joint_covariance
+from netformula.estimation.options import Estimator
+from netformula.experiment import figures, guards
+from netformula.experiment.compiled import Compiled
+from netformula.experiment.contrasts import Pair
+from netformula.experiment.realisation import Realisation
+from netformula.results.diagnostics import Diagnostics
+from netformula.results.facts import Facts, setting_of
+from netformula.results.result import Result
+
+
+class Fitter:
+    """Keeps what all estimators share: the weights, their figures and their warnings."""
+
+    def __init__(self, compiled: Compiled) -> None:
+        self.compiled, self.experiment = compiled, compiled.experiment
+        self.setting = setting_of(self.experiment)
+        self.observed = Realisation(self.experiment, self.experiment.observed)
+
+    @cached_property
+    def _levels(self) -> list[dict[str, Any]]:
+        return figures.level_figures(self.observed)
+
+    @cached_property
+    def assignment_warnings(self) -> list[str]:
+        return list(guards.assignment_warnings(self.observed, self._levels))
+
+    def column_names(self, pair: Pair, estimator: Estimator) -> list[str]:
+        auxiliaries, exposure = self.experiment.auxiliaries, self.experiment.exposure
+        names = [auxiliaries.names[at] for at in auxiliaries.chosen(estimator)]
+        if not estimator.interacted:
+            return names
+        return [f"{name}:[T={exposure.level(code)!r}]" for code in pair for name in names]
+
+    def fit(self, estimator: Estimator) -> Result:
+        """Return the result, with its warnings recorded but not yet issued."""
+        experiment, setting = self.experiment, self.setting
+        experiment.require_room(len(self.column_names(experiment.pairs[0], estimator)))
+        found = self.observed.estimate(estimator)
+        betas, balance, unadjusted = [], [], []
+        dropped: dict[str, None] = {}
+        rho: dict[str, float] = {}
+        for pair, label, fit in zip(
+            experiment.pairs, setting.short_labels, found.fits, strict=True
+        ):
+            betas.append(self._named(pair, estimator, fit.beta))
+            dropped |= {n: None for n in self.column_names(pair, estimator) if n not in betas[-1]}
+            rows = figures.balance_figures(self.observed, pair, found.kernel)
+            balance += [{"contrast": label, **row} for row in rows]
+            variance = self.observed.unadjusted(pair, found.kernel)[1][0]
+            unadjusted.append(np.sqrt(variance) if variance > 0 else np.nan)
+            rho |= {} if fit.rho is None else {label: fit.rho}
+        exact = self._phi0_routes(estimator)
+        facts = Facts(
+            setting=setting,
+            estimator=estimator,
+            estimates=np.array([fit.estimate for fit in found.fits]),
+            covariance=joint_covariance(found.fits, found.kernel),
+            unadjusted=np.array(unadjusted),
+            kernel=found.kernel.name,
+            betas=betas,
+            exact_phi0=sum(exact),
+            simulated_phi0=len(exact) - sum(exact),
+        )
+        threshold = figures.balance_threshold(len(balance))
+        near = figures.neighbourhood_figures(
+            experiment.kernel("uniform", setting.bandwidth).row_sums
+        )
+        warnings = [
+            *experiment.notes,
+            *self.assignment_warnings,
+            *guards.variance_warnings(experiment, setting.bandwidth, facts.kernel, near).values(),
+            *guards.adjustment_warnings(
+                experiment, estimator, facts.columns, self._levels, balance, threshold
+            ),
+        ]
+        share = {
+            "observed": float(experiment.observed.mean()),
+            "expected": experiment.assignment.expected_share,
+        }
+        diagnostics = Diagnostics(
+            setting.nobs,
+            self._levels,
+            balance,
+            threshold,
+            near,
+            share,
+            rho,
+            list(dropped),
+            warnings,
+        )
+        return Result(facts, diagnostics, self.compiled)
+
+    def _named(self, pair: Pair, estimator: Estimator, beta: np.ndarray) -> dict[str, float]:
+        """Return the coefficients of the columns kept, in the columns' own units."""
+        auxiliaries = self.experiment.auxiliaries
+        scale = np.tile(auxiliaries.scale[auxiliaries.chosen(estimator)], 1 + estimator.interacted)
+        named = zip(self.column_names(pair, estimator), (beta / scale).tolist(), strict=True)
+        return {name: value for name, value in named if not np.isnan(value)}
+
+    def _phi0_routes(self, estimator: Estimator) -> list[bool]:
+        """Say, for each column that gets phi0, whether it is exact."""
+        auxiliaries = self.experiment.auxiliaries
+        chosen = auxiliaries.chosen(estimator)
+        if not estimator.normalize:
+            return []
+        routes = [auxiliaries.exact[at] for at in chosen if auxiliaries.dynamic[at]]
+        if estimator.interact and estimator.method != "lin":
+            routes += [self.setting.exact_propensities] * (len(chosen) - len(routes))
+        return routes * (1 + estimator.interacted)

@@ -1,0 +1,110 @@
+"""A document as LaTeX. The tables need only booktabs."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+from netformula.errors import NetformulaError
+from netformula.results.document import Cell, Document, Grid
+
+_ESCAPES = {
+    **{letter: f"\\{letter}" for letter in "_&%$#{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"$\sim$",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    '"': r'\texttt{"}',
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "≠": r"$\neq$",
+    "\N{MINUS SIGN}": "$-$",
+}
+_CAPITALS = (
+    "GAMMA",
+    "DELTA",
+    "THETA",
+    "LAMDA",
+    "XI",
+    "PI",
+    "SIGMA",
+    "UPSILON",
+    "PHI",
+    "PSI",
+    "OMEGA",
+)
+_PREAMBLE = r"""\documentclass{article}
+\usepackage[margin=2cm]{geometry}
+\usepackage{booktabs}
+\pagestyle{empty}
+\setlength{\parindent}{0pt}
+\begin{document}"""
+
+
+def _letter(letter: str) -> str:
+    if letter in _ESCAPES:
+        return _ESCAPES[letter]
+    match unicodedata.name(letter, "").split():
+        case ["GREEK", "SMALL", "LETTER", name] if name != "OMICRON":
+            return f"$\\{name.lower().replace('lamda', 'lambda')}$"
+        case ["GREEK", "CAPITAL", "LETTER", name] if name in _CAPITALS:
+            return f"$\\{name.title().replace('Lamda', 'Lambda')}$"
+    return letter
+
+
+def escape(cell: Cell) -> str:
+    if isinstance(cell, tuple):
+        digits = cell[0].replace("-", "$-$")
+        # Stars hang outside the column, so that the digits stay aligned.
+        return (f"{{{digits}}}" if digits[:1] == "[" else digits) + (
+            rf"\rlap{{$^{{{cell[1]}}}$}}" if cell[1] else ""
+        )
+    text = "".join(map(_letter, " ".join(unicodedata.normalize("NFC", cell).split())))
+    text = re.sub(r"-(?=-)", "-{}", text)
+    # After \\ or a rule, a leading [ or * would be read as an option.
+    return f"{{}}{text}" if text[:1] in ("[", "*") else text
+
+
+def to_latex(document: Document, caption: str | None, label: str | None, standalone: bool) -> str:
+    if label is not None and not re.fullmatch(r"[\w:.\-]+", label, re.ASCII):
+        raise NetformulaError(f"label={label!r} may hold only letters, digits and _ : . -")
+    parts = [_tabular(grid) for grid in document.grids]
+    if document.notes:
+        notes = "\\par\n".join(escape(note) for note in document.notes)
+        parts.append(
+            f"\\begin{{minipage}}{{\\linewidth}}\\footnotesize\n{notes}\n\\end{{minipage}}"
+        )
+    body = "\n\\par\\medskip\\noindent\n".join(parts)
+    if caption is not None or label is not None:
+        head = f"\\caption{{{escape(document.title if caption is None else caption)}}}"
+        head += "" if label is None else f"\\label{{{label}}}"
+        body = f"\\begin{{table}}[htbp]\n\\centering\n{head}\n\\medskip\n{body}\n\\end{{table}}"
+    else:
+        body = f"\\noindent\n{body}"
+    return f"{_PREAMBLE}\n{body}\n\\end{{document}}\n" if standalone else f"{body}\n"
+
+
+def _tabular(grid: Grid) -> str:
+    def line(row: list[Cell]) -> str:
+        return " & ".join(map(escape, row)) + r" \\"
+
+    def heading(text: str) -> str:
+        return rf"\multicolumn{{{width}}}{{l}}{{\textit{{{escape(text)}}}}} \\"
+
+    width = len(grid.header or "ab")
+    layout = r"lp{0.72\linewidth}"
+    if grid.header:
+        starred = any(isinstance(cell, tuple) and cell[1] for row in grid.rows for cell in row)
+        right = r"r@{\hspace{1.7em}}" if starred else "r"
+        layout = "".join(right if grid.is_numeric(at) else "l" for at in range(width))
+    lines = [rf"\begin{{tabular}}{{{layout}}}", r"\toprule"]
+    lines += [heading(grid.title)] if grid.title else []
+    lines += [line(list(grid.header)), r"\midrule"] if grid.header else []
+    for at, row in enumerate(grid.rows):
+        lines += [r"\midrule"] * (at in grid.rules)
+        lines += [heading(grid.panels[at])] if at in grid.panels else []
+        lines.append(line(row))
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])

@@ -1,0 +1,148 @@
+"""Plots in black and grey. Importing this module imports matplotlib."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from netformula.errors import NetformulaError
+from netformula.experiment.figures import BINS
+
+_LINES = ("-", "--", ":", "-.")
+_MARKERS = "osD^vP"
+_GREY = "0.55"
+_MOST_BALANCE_ROWS = 15
+
+
+def _axes(ax: Axes | None, height: float, width: float = 6.4) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(width, height), layout="constrained")[1]
+    elif not isinstance(ax, Axes):
+        raise NetformulaError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _text(text: str, width: int = 60) -> str:
+    """Fold a user's text, and keep matplotlib from reading it as mathematics."""
+    return textwrap.fill(text, width, break_on_hyphens=False).replace("$", r"\$")
+
+
+def _rows(ax: Axes | None, labels: list[str], label: str) -> Axes:
+    """Return Axes with one row a label, the first on top, and a vertical line at zero."""
+    ax = _axes(ax, max(1.2 + 0.32 * len(labels), 2.4))
+    ax.set_yticks(range(len(labels)), [_text(text, 34) for text in labels])
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+    ax.set_ylabel(_text(label, max(24, 3 * len(labels))))
+    ax.axvline(0, color=_GREY, linewidth=0.9, linestyle="--", zorder=1)
+    return ax
+
+
+def intervals(
+    ax: Axes | None,
+    rows: Sequence[tuple[str, dict[str, Any] | None]],
+    outcome: str,
+    label: str,
+    alpha: float,
+) -> Axes:
+    """Draw a forest plot. A row without an effect is marked as failed, and a biased one hollow."""
+    ax = _rows(ax, [name for name, _ in rows], label)
+    for at, (_, effect) in enumerate(rows):
+        if effect is None:
+            ax.text(
+                0.02, at, "failed", transform=ax.get_yaxis_transform(), va="center", color="0.3"
+            )
+            continue
+        colour, fill = (_GREY, "white") if effect.get("biased") else ("black", "black")
+        ax.plot([effect["ci_low"], effect["ci_high"]], [at, at], "|-", color=colour)
+        ax.plot(effect["estimate"], at, "o", color=colour, markerfacecolor=fill)
+    ax.set_xlabel(_text(f"Effect on {outcome}, with {100 * (1 - alpha):g}% interval"))
+    return ax
+
+
+def sensitivity(ax: Axes | None, lines: dict[str, list[tuple[int, float]]], chosen: int) -> Axes:
+    ax = _axes(ax, 3.8)
+    for at, (label, points) in enumerate(lines.items()):
+        style = f"k{_MARKERS[at % 6]}{_LINES[at % 4]}"
+        # The space keeps a label that starts with an underscore in the legend.
+        ax.plot(*np.transpose(sorted(points)), style, label=f" {_text(label)}")
+    ax.axhline(0, color=_GREY, linewidth=0.9)
+    ax.axvline(chosen, color=_GREY, linestyle=":", label=" the model's bandwidth")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="Bandwidth (steps in the network)", ylabel="Standard error")
+    ax.legend(framealpha=1, edgecolor="white")
+    return ax
+
+
+def distributions(ax: Axes | None, errors: dict[str, np.ndarray]) -> Axes:
+    """Draw each estimator's sampling distribution around the truth."""
+    ax = _rows(ax, list(errors), "Estimator")
+    for at, values in enumerate(errors.values()):
+        if len(values) < 2 or not np.ptp(values):
+            ax.text(
+                0.02, at, "failed", transform=ax.get_yaxis_transform(), va="center", color="0.3"
+            )
+            continue
+        heights, edges = np.histogram(values, int(np.clip(np.sqrt(len(values)), 5, 40)))
+        ax.stairs(
+            at + 0.3 - 0.75 * heights / heights.max(),
+            edges,
+            baseline=at + 0.3,
+            fill=True,
+            color="0.78",
+        )
+        ax.plot(np.quantile(values, [0.025, 0.975]), [at + 0.3] * 2, color="black", linewidth=1.2)
+        ax.plot(values.mean(), at + 0.3, "o", color="black", markersize=4)
+    ax.set_xlabel("Estimate minus the true effect\n(dot: mean; line: central 95% of draws)")
+    return ax
+
+
+def diagnostics(
+    ax: Axes | None,
+    kind: str,
+    levels: list[dict[str, Any]],
+    balance: list[tuple[str, dict[str, Any]]],
+    threshold: float,
+) -> Axes:
+    if kind == "balance" and not balance:
+        raise NetformulaError("There is no balance to plot: the model has no static columns.")
+    if kind == "overlap" or not balance:
+        return _overlap(_axes(ax, 3.6), levels)
+    shown = balance[:_MOST_BALANCE_ROWS]
+    ax = _axes(ax, max(1.4 + 0.3 * len(shown), 3.6), 9.5 if kind == "both" else 6.4)
+    if kind == "both" and (place := ax.get_subplotspec()) is not None:
+        halves = place.subgridspec(1, 2, wspace=0.1 if ax.figure.get_constrained_layout() else 0.7)
+        ax.set_subplotspec(halves[1])
+        _overlap(_axes(ax.figure.add_subplot(halves[0]), 0), levels)
+    _rows(ax, [label for label, _ in shown], "Column")
+    ax.plot([row["z"] for _, row in shown], range(len(shown)), "o", color="black")
+    for side in (-threshold, threshold):
+        ax.axvline(side, color=_GREY, linestyle=":")
+    ax.set_xlabel("Difference across the exposure, in SEs\n(dotted: warning threshold)")
+    ax.set_title("Balance" + f" ({len(shown)} largest of {len(balance)})" * (shown != balance))
+    return ax
+
+
+def _overlap(ax: Axes, levels: list[dict[str, Any]]) -> Axes:
+    for at, level in enumerate(levels):
+        style: dict[str, Any] = {"color": "black", "linestyle": _LINES[(at - 1) % 4]}
+        style = style if at else {"fill": True, "color": "0.78"}
+        ax.stairs(level["histogram"], BINS, label=_text(f"level {level['level']!r}"), **style)
+    ax.axhline(0, color=_GREY, linewidth=0.9)
+    top = max(max(level["histogram"]) for level in levels) * (1.15 + 0.1 * len(levels))
+    ax.set(xlabel="Propensity for the level", ylabel="Target units", title="Overlap")
+    ax.set(xlim=(-0.01, 1.01), ylim=(0, top))
+    ax.legend(frameon=False, loc="upper center", ncols=2)
+    return ax
+
+
+def titled(ax: Axes, title: str) -> Axes:
+    ax.set_title(_text(title, 50), fontsize="medium")
+    return ax

@@ -1,0 +1,1 @@
+"""Many fits of one model: estimators side by side, bandwidths, and re-randomisation."""

@@ -1,0 +1,121 @@
+"""One estimator over a range of bandwidths."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from netformula.errors import NetformulaError, check_whole, warn
+from netformula.estimation.options import Estimator
+from netformula.experiment import guards
+from netformula.experiment.figures import neighbourhood_figures
+from netformula.results.document import Cell, Document, Grid, decimals_for, figure
+from netformula.results.facts import Setting, inference
+from netformula.results.fitter import Fitter
+from netformula.results.report import Report
+from netformula.results.summary import interval_header
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MEANINGS = {
+    "too narrow": "leaves out pairs whose exposures share a treatment",
+    "too wide": "neighbourhoods cover so much of the target that the variance means little",
+    "overlap": "the uniform variance was not positive, so the overlap kernel was used",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivity(Report, kind="sensitivity"):
+    """The estimate and its standard error at each bandwidth.
+
+    Attributes
+    ----------
+    failures : dict
+        The reason for each bandwidth at which the fit failed.
+    """
+
+    _setting: Setting
+    _rows: list[dict[str, Any]]
+    failures: dict[int, str]
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Return a row for each bandwidth and contrast; `neighbourhood` is the mean size."""
+        return pd.DataFrame(self._rows).set_index("bandwidth")
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plot the standard error against the bandwidth, and return the Axes."""
+        from netformula.results import plots
+
+        lines = {
+            label: [(row["bandwidth"], row["se"]) for row in self._rows if row["contrast"] == label]
+            for label in self._setting.labels
+        }
+        return plots.sensitivity(ax, lines, self._setting.bandwidth)
+
+    def _document(self) -> Document:
+        setting = self._setting
+        errors = [row["se"] for row in self._rows if not math.isnan(row["se"])]
+        decimals = decimals_for(min(errors, default=math.nan), None)
+        rows: list[list[Cell]] = [
+            [
+                f"{row['bandwidth']}{' (used)' * (row['bandwidth'] == setting.bandwidth)}",
+                *(figure(row[key], decimals) for key in ("estimate", "se", "ci_low", "ci_high")),
+                figure(row["neighbourhood"], 1),
+                "failed" if row["bandwidth"] in self.failures else row["note"],
+            ]
+            for row in self._rows
+        ]
+        header = ["Bandwidth", "Effect", "Std. err.", *interval_header(0.05), "Neighbourhood", ""]
+        each = len(rows) // len(setting.labels)
+        panels = {at * each: label for at, label in enumerate(setting.labels)}
+        notes = ["Neighbourhood is the mean number of target units within the bandwidth."]
+        marks = ", ".join(str(row[-1]) for row in rows)
+        notes += [
+            f"{mark.capitalize()}: {why}." for mark, why in _MEANINGS.items() if mark in marks
+        ]
+        notes += [f"Bandwidth {at} failed. {reason}" for at, reason in self.failures.items()]
+        grid = Grid(header, rows, panels=panels, rules=list(panels)[1:])
+        records = [list(self._rows[0]), *(list(row.values()) for row in self._rows)]
+        return Document("Sensitivity to the bandwidth", [grid], notes, records)
+
+
+def sensitivity(
+    fitter: Fitter, bandwidths: Iterable[int] | None, estimator: Estimator
+) -> Sensitivity:
+    experiment, setting = fitter.experiment, fitter.setting
+    bandwidths = range(setting.bandwidth + 3) if bandwidths is None else bandwidths
+    listed = list(bandwidths) if isinstance(bandwidths, Iterable) else []
+    if not listed:
+        raise NetformulaError("bandwidths must be a list of whole numbers, such as [1, 2, 3].")
+    if biased := guards.unnormalised(experiment, estimator):
+        warn(biased)
+    rows, failures = [], {}
+    for bandwidth in dict.fromkeys(check_whole("A bandwidth", value, 0) for value in listed):
+        try:
+            found = fitter.observed.estimate(estimator, bandwidth)
+        except NetformulaError as error:
+            failures[bandwidth] = note = str(error)
+            pairs, kernel, size = [(math.nan, math.nan)] * len(setting.labels), "", math.nan
+        else:
+            pairs = [(fit.estimate, math.sqrt(fit.variance)) for fit in found.fits]
+            kernel = found.kernel.name
+            uniform = (
+                found.kernel if kernel == "uniform" else experiment.kernel("uniform", bandwidth)
+            )
+            near = neighbourhood_figures(uniform.row_sums)
+            warnings = guards.variance_warnings(experiment, bandwidth, kernel, near)
+            note, size = ", ".join(warnings), near["mean"]
+            if "overlap" in warnings:
+                warn(warnings["overlap"])
+        rows += [
+            {"bandwidth": bandwidth, "contrast": label, **inference(*pair)}
+            | {"kernel": kernel, "neighbourhood": size, "note": note}
+            for label, pair in zip(setting.labels, pairs, strict=True)
+        ]
+    rows.sort(key=lambda row: setting.labels.index(str(row["contrast"])))
+    return Sensitivity(setting, rows, failures)
