@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from netformula.compiler.nodes import NeighbourSum, Node, Pointwise, Static, Step
-from netformula.network.graph import pattern
+from netformula.network.graph import pattern, times_vector, with_data
 
 # A product of steps, applied right to left.
 Product = tuple[Step, ...]
-
-Visit = Callable[[Node], "Affine | None"]
 
 _MOST_PRODUCTS = 64
 _ENTRIES_A_BLOCK = 5_000_000
@@ -30,7 +27,7 @@ class Affine:
     def times(self, *steps: Step) -> Affine:
         mean = self.mean
         for step in reversed(steps):
-            mean = step * mean if isinstance(step, np.ndarray) else step @ mean
+            mean = step * mean if isinstance(step, np.ndarray) else times_vector(step, mean)
         return Affine(mean, tuple((*steps, *product) for product in self.products))
 
     def paired_with(self, other: sparse.csr_array) -> np.ndarray:
@@ -40,19 +37,18 @@ class Affine:
 
 def linearise(node: Node, p: np.ndarray) -> Affine | None:
     """Return the node's affine form at treatment probabilities p, or None if it has none."""
-    known: dict[Node, Affine | None] = {}
-
-    def visit(item: Node) -> Affine | None:
-        if item not in known:
-            form = _form(item, p, visit)
-            known[item] = form if form and len(form.products) <= _MOST_PRODUCTS else None
-        return known[item]
-
     with np.errstate(all="ignore"):  # callers check for values that are not finite
-        return visit(node)
+        return _visit(node, p, {})
 
 
-def _form(node: Node, p: np.ndarray, visit: Visit) -> Affine | None:
+def _visit(node: Node, p: np.ndarray, known: dict[Node, Affine | None]) -> Affine | None:
+    if node not in known:
+        form = _form(node, p, known)
+        known[node] = form if form and len(form.products) <= _MOST_PRODUCTS else None
+    return known[node]
+
+
+def _form(node: Node, p: np.ndarray, known: dict[Node, Affine | None]) -> Affine | None:
     if isinstance(node, Static):
         return Affine(node.at(p), ())
     if node.local:  # any function of one 0/1 variable is a straight line
@@ -60,12 +56,12 @@ def _form(node: Node, p: np.ndarray, visit: Visit) -> Affine | None:
         slope = np.where((p > 0) & (p < 1), high - low, 0.0)
         return Affine(np.where(p == 1, high, low + slope * p), ((slope,),))
     if isinstance(node, NeighbourSum):
-        inner = visit(node.child)
+        inner = _visit(node.child, p, known)
         return inner and inner.times(*node.steps)
     linear = (np.add, np.subtract, np.negative, np.multiply, np.divide)
     if not isinstance(node, Pointwise) or node.function not in linear:
         return None
-    forms = [form for child in node.children if (form := visit(child))]
+    forms = [form for child in node.children if (form := _visit(child, p, known))]
     if len(forms) < len(node.children):
         return None
     first, last, minus = forms[0], forms[-1], np.full(len(p), -1.0)
@@ -88,7 +84,11 @@ def _paired(product: Product, other: sparse.csr_array) -> np.ndarray:
     right = np.prod([np.ones(size), *product[places[-1] + 1 :]], axis=0)
     first, *rest = (_as_matrix(step) for step in product[places[0] : places[-1] + 1])
     if not rest:
-        return left * (first.multiply(other) @ right)
+        alike = all(
+            np.array_equal(getattr(first, a), getattr(other, a)) for a in ("indptr", "indices")
+        )
+        both = with_data(first, first.data * other.data) if alike else first.multiply(other)
+        return left * times_vector(both, right)
     # A matrix power can be dense, so it is formed a few rows at a time and never kept.
     entries = np.ones(size)
     for matrix in (*reversed(rest), first):

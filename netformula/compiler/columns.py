@@ -12,7 +12,6 @@ import numpy as np
 from netformula.compiler.expressions import Compiler
 from netformula.compiler.logic import compare
 from netformula.compiler.nodes import Block, Categorical, Node, pointwise
-from netformula.compiler.terms import code_categories, expand
 from netformula.language.syntax import Expr, Name
 from netformula.limits import MAX_CATEGORICALS_IN_TERM
 
@@ -39,6 +38,8 @@ class Recipe:
 
 def compile_columns(compiler: Compiler, terms_expr: Expr) -> list[Recipe]:
     """Expand the terms and code their categories."""
+    from netformula.compiler.terms import code_categories, expand  # formulaic is slow to import
+
     terms = expand(terms_expr)
     exprs = {_label(expr): expr for term in terms for expr in term}
     values = {}

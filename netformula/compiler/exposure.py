@@ -76,16 +76,16 @@ class Exposure:
         keys: list[_Key] = [()]
         for node in self.nodes:
             values = np.broadcast_to(evaluate(node), shape).ravel()
-            own, distinct = pd.factorize(values, use_na_sentinel=False)
+            own, distinct = _factorize(values)
             pairs = np.arange(len(distinct))
             if joint is not None:
-                own, pairs = pd.factorize(joint * len(distinct) + own)
+                own, pairs = pd.factorize(joint.astype(np.int64) * len(distinct) + own)
             self._check_count(len(pairs))
             before, now = np.divmod(pairs, len(distinct))
             keys = [(*keys[i], _rounded(distinct[j])) for i, j in zip(before, now, strict=True)]
             joint = own
         codes = np.array([self._code(key, grow) for key in keys], dtype=np.int16)
-        return codes[joint].reshape(shape)
+        return codes.take(joint).reshape(shape)
 
     def _code(self, key: _Key, grow: bool) -> int:
         if not all(map(math.isfinite, key)):
@@ -165,6 +165,13 @@ def _part(compiler: Compiler, expr: Expr) -> _Part:
         keys = map(_rounded, value.codes)
         return _Part(value.node, dict(zip(keys, value.levels, strict=True)))
     return _Part(compiler.number(expr), None)
+
+
+def _factorize(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    ones = values == 1
+    if 0 < (found := np.count_nonzero(ones)) < len(values) and found == np.count_nonzero(values):
+        return ones.view(np.int8), np.array([0.0, 1.0])  # the usual case, without hashing
+    return pd.factorize(values, use_na_sentinel=False)
 
 
 def _rounded(value: float) -> float:

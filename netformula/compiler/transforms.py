@@ -12,7 +12,6 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from formulaic import transforms
 
 from netformula.compiler.nodes import Block, Node, Static, Traits, Value, constant, pointwise
 from netformula.language.syntax import Call
@@ -24,12 +23,14 @@ _MOST = {"degree": 30, "df": 500}
 
 
 def _transform(
-    function: Callable[..., Any],
+    name: str,
     options: tuple[str, ...],
     linear: bool,
     compiler: Compiler,
     call: Call,
 ) -> Value:
+    from formulaic import transforms  # slow to import
+
     given = call.bind(("x",), options)
     node = compiler.number(given.pop("x"))
     if node.dynamic and not compiler.adjusting:
@@ -38,21 +39,19 @@ def _transform(
             "on every unit's treatment. Write the thresholds out as numbers."
         )
     settings = {
-        name: compiler.whole(expr, name, 1, _MOST[name])
-        if name in _MOST
-        else compiler.literal(expr)
-        for name, expr in given.items()
+        key: compiler.whole(expr, key, 1, _MOST[key]) if key in _MOST else compiler.literal(expr)
+        for key, expr in given.items()
     }
-    if function is transforms.basis_spline and node.dynamic:
+    if name == "basis_spline" and node.dynamic:
         settings["extrapolation"] = "extend"
     seen = node.at(compiler.scope.observed)
     known = np.isfinite(seen)
-    apply = partial(_apply, function, {**settings, "_state": {}})
+    apply = partial(_apply, getattr(transforms, name), {**settings, "_state": {}})
     try:
         fitted = apply(seen[known])
     except Exception as error:  # formulaic and numpy raise many kinds on unsuitable options
         raise call.error(f"`{call.text}` cannot be computed: {error}") from None
-    too_few = function is transforms.poly and len(np.unique(seen[known])) <= fitted.shape[1]
+    too_few = name == "poly" and len(np.unique(seen[known])) <= fitted.shape[1]
     if not np.isfinite(fitted).all() or not fitted.size or (too_few and not settings.get("raw")):
         raise call.error(
             f"`{call.text}` cannot be computed: its argument takes too few different values. Use a "
@@ -97,8 +96,8 @@ def _column(apply: Callable[[np.ndarray], np.ndarray], place: int, x: np.ndarray
 
 _SPLINE = ("df", "knots", "degree", "include_intercept", "lower_bound", "upper_bound")
 TRANSFORMS: dict[str, Callable[[Compiler, Call], Value]] = {
-    "scale": partial(_transform, transforms.scale, ("center", "scale", "ddof"), True),
-    "center": partial(_transform, transforms.center, (), True),
-    "poly": partial(_transform, transforms.poly, ("degree", "raw"), False),
-    "bs": partial(_transform, transforms.basis_spline, _SPLINE, False),
+    "scale": partial(_transform, "scale", ("center", "scale", "ddof"), True),
+    "center": partial(_transform, "center", (), True),
+    "poly": partial(_transform, "poly", ("degree", "raw"), False),
+    "bs": partial(_transform, "basis_spline", _SPLINE, False),
 }

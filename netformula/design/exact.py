@@ -7,6 +7,7 @@ from functools import cache, reduce
 import numpy as np
 from scipy import sparse
 
+from netformula.compiler.affine import Affine
 from netformula.design.assignment import Blocks
 from netformula.design.counts import CountTable, Group
 from netformula.design.poisson_binomial import PoissonBinomial
@@ -59,31 +60,36 @@ class IndependentLaw:
         """Return the joint law of the counts, units (or one row for all) by joint counts."""
         return _outer([tree.law.T for tree in self._trees(group)])
 
-    def covariances(self, codes: list[int]) -> list[sparse.csr_array]:
-        """Return, for each level t, the matrix of `Cov(1(T_i = t), D_j)`."""
+    def covariances(self, codes: list[int]) -> list[np.ndarray]:
+        """Return `Cov(1(T_i = t), D_j)` for each set, as levels by entries of the set's matrix.
+
+        With one p for all, a set's members are alike, and the arrays are levels by units.
+        """
         sets, common = self._table.sets, self._common
-        # With one p for all, a set's members are alike, and one number a unit serves them all.
-        data = [[np.zeros(m.nnz if common is None else m.shape[0]) for m in sets] for _ in codes]
+        arrays = [np.zeros((len(codes), m.nnz if common is None else m.shape[0])) for m in sets]
         for group in self._table.groups:
             trees = self._trees(group)
             for at, (members, size) in enumerate(zip(sets, group.sizes, strict=True)):
-                for code, arrays in zip(codes, data, strict=True) if size else ():
+                for level, code in enumerate(codes) if size else ():
                     chance = _chance_given_count(group, code, trees, at)
                     if common is None:
                         entries = group.entries(members, size)
                         p = self._p[members.indices[entries]]
-                        arrays[at][entries] = p * (1 - p) * trees[at].effects(chance.T)
+                        arrays[at][level, entries] = p * (1 - p) * trees[at].effects(chance.T)
                     else:
                         excess = np.arange(size + 1) / size - common
-                        arrays[at][group.rows] = chance @ (trees[at].law[:, 0] * excess)
-        matrices = []
-        for arrays in data:
-            parts = [
-                with_data(m, values if common is None else np.repeat(values, np.diff(m.indptr)))
-                for m, values in zip(sets, arrays, strict=True)
-            ]
-            matrices.append(sum(parts[1:], parts[0]))
-        return matrices
+                        arrays[at][level, group.rows] = chance @ (trees[at].law[:, 0] * excess)
+        return arrays
+
+    def covariance_with(self, form: Affine, covariances: list[np.ndarray]) -> np.ndarray:
+        """Return `Cov(1(T_i = t), G_i)`, levels by units, for an affine column G."""
+        parts = []
+        for members, values in zip(self._table.sets, covariances, strict=True):
+            if self._common is None:
+                parts.append(np.array([form.paired_with(with_data(members, v)) for v in values]))
+            else:
+                parts.append(values * form.paired_with(members))
+        return sum(parts[1:], parts[0])
 
 
 def _outer(laws: list[np.ndarray]) -> np.ndarray:

@@ -80,7 +80,10 @@ class Moments:
 
     def chance(self, code: int) -> np.ndarray:
         """Return every unit's propensity for one level."""
-        return self.propensity[:, [code]].toarray()[:, 0]
+        table, chances = self.propensity, np.zeros(self._size)
+        entries = slice(*table.indptr[code : code + 2])
+        chances[table.indices[entries]] = table.data[entries]
+        return chances
 
     def conditional_means(
         self, nodes: list[Node], codes: list[int]
@@ -99,9 +102,8 @@ class Moments:
                     continue
                 is_exact[at] = True
                 with np.errstate(all="ignore"):  # the caller checks the target's values
-                    for level, covariance in enumerate(covariances):
-                        shift = form.paired_with(covariance) / chances[level]
-                        means[level, :, at] = form.mean + shift
+                    shift = self._law.covariance_with(form, covariances) / chances
+                    means[:, :, at] = form.mean + shift
         if rest := [at for at, done in enumerate(is_exact) if not done]:
             means[:, :, rest] = self._simulate_means([nodes[at] for at in rest], codes)
         return means, is_exact

@@ -45,18 +45,20 @@ class Auxiliaries:
         self.static = np.zeros((len(rows), len(recipes)))
         self.nodes: dict[int, Node] = {}
         self.steps: list[Product] = []
+        self._observed, self._seen = observed, np.empty((len(rows), self.dynamic.sum()))
         # Writing a few columns at a time is kinder to the cache than one at a time.
         for start in range(0, len(recipes), _COLUMNS_A_BATCH):
             batch = range(start, min(start + _COLUMNS_A_BATCH, len(recipes)))
-            values = [self._add(at, recipes[at].build(), observed) for at in batch]
+            values = [self._add(at, recipes[at].build()) for at in batch]
             self.static[:, batch.start : batch.stop] = np.array(values).T
 
-    def _add(self, at: int, node: Node, observed: np.ndarray) -> np.ndarray:
-        values = self._finite(at, node.at(observed)[self._rows], "")
+    def _add(self, at: int, node: Node) -> np.ndarray:
+        values = self._finite(at, node.at(self._observed)[self._rows], "")
         self.steps.append(outer_steps(node))
         self.plain[at] = not (node.dynamic or node.traits.networked)
         largest = np.abs(values).max() or 1.0
         if node.dynamic:
+            self._seen[:, len(self.nodes)] = values / largest
             self.nodes[at], self.scale[at] = node, largest
             return np.zeros(len(values))
         values = values / largest
@@ -96,7 +98,9 @@ class Auxiliaries:
 
     def evaluate(self, treatment: np.ndarray) -> np.ndarray:
         """Return the dynamic columns under one assignment."""
-        values = np.empty((len(self._rows), len(self.nodes)))
+        if treatment is self._observed:
+            return self._seen
+        values = np.empty(self._seen.shape)
         for place, (at, node) in enumerate(self.nodes.items()):
             values[:, place] = self._finite(at, node.at(treatment)[self._rows], "") / self.scale[at]
         return values

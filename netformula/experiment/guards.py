@@ -87,12 +87,13 @@ def _total_is_far(experiment: Experiment, code: int, ratio: float) -> bool:
     capped = np.minimum(1 / chances, EXTREME_WEIGHT)
     if gap < max(_TOTAL_GAP, _TOTAL_Z * np.sqrt((capped - 1).sum()) / len(chances)):
         return False
-    batches = experiment.sampler.batches(0, MOMENTS, _TOTAL_DRAWS, "Checking the weights")
-    totals = [
-        (1 / chances) @ (experiment.exposure.at(batch, grow=False)[experiment.rows] == code)
-        for batch in batches
-    ]
-    return bool(gap > _TOTAL_Z * np.concatenate(totals).std() / len(chances))
+    ratios: list[float] = []
+    for batch in experiment.sampler.batches(0, MOMENTS, _TOTAL_DRAWS, "Checking the weights"):
+        at_level = experiment.exposure.at(batch, grow=False)[experiment.rows] == code
+        ratios.extend((1 / chances) @ at_level / len(chances))
+        if gap < _TOTAL_Z / 2 * np.std(ratios):
+            return False
+    return bool(gap > _TOTAL_Z * np.std(ratios))
 
 
 def _rare_units(realisation: Realisation, code: int) -> str:

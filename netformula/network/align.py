@@ -128,10 +128,16 @@ def _align_matrix(given: Any, units: Units) -> Graph:
         dropped["self-link"] = int(loops.sum()), units.name(loops, _SHOWN)
         matrix = keep_entries(matrix, row_of_entries(matrix) != matrix.indices)
     adjacency = matrix if low == high == 1 else pattern(matrix)
-    return Graph(adjacency, matrix, not _is_symmetric(matrix), dropped)
+    return Graph(adjacency, matrix, not _is_symmetric(matrix, low == high == 1), dropped)
 
 
-def _is_symmetric(matrix: sparse.csr_array) -> bool:
+def _is_symmetric(matrix: sparse.csr_array, binary: bool) -> bool:
+    if binary:
+        # Freivalds' test: quicker than a transpose, exact in floating point, and wrong with a
+        # probability below 2^-52 times the number of units.
+        size = matrix.shape[0]
+        probe = np.random.default_rng(0).integers(2**52 // size, size=size).astype(float)
+        return np.array_equal(matrix @ probe, matrix.T @ probe)
     other = matrix.T.tocsr()
     return all(
         np.array_equal(getattr(matrix, part), getattr(other, part))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +13,8 @@ from netformula.network.distances import Distances, fingerprints
 
 _ALWAYS_EXACT = 1_000
 _FIRST_SOURCES, _MOST_SOURCES = 8, 512
-_EDGE_VISITS = 30_000_000
+_EDGE_VISITS = 8_000_000
+_COMPILE_ABOVE = 500_000
 _STANDARD_ERRORS = 4
 
 
@@ -32,14 +34,25 @@ def automatic_bandwidth(distances: Distances, exposure_radius: int) -> int:
     def rule(length: float) -> int:
         return round(max(floor, length / 2 if length < threshold else length ** (1 / 3)))
 
-    graph = distances.local[0] if distances.large else distances.adjacency
-    component = _largest_component(graph)
-    most = min(len(component), int(np.clip(_EDGE_VISITS // graph.nnz, 16, _MOST_SOURCES)))
+    graph = distances.adjacency
+    if graph.nnz > _COMPILE_ABOVE:
+        from netformula.network.compiled import mean_distance
+
+        graph, _, labels = distances.local
+        measure = partial(mean_distance, graph.indptr, graph.indices)
+    else:
+        # On a symmetric graph the strong components are the components, and need no transpose.
+        labels = csgraph.connected_components(graph, connection="strong")[1]
+        measure = partial(_mean_distance, graph)
+    component = _largest_component(graph, labels)
+    most = min(
+        len(component), int(np.clip(_EDGE_VISITS // graph.nnz, _FIRST_SOURCES, _MOST_SOURCES))
+    )
     most = len(component) if len(component) <= _ALWAYS_EXACT else most
     lengths: list[float] = []
     check = _FIRST_SOURCES
     for source in component[np.random.default_rng(0).choice(len(component), most, replace=False)]:
-        lengths.append(_mean_distance(graph, source))
+        lengths.append(measure(source))
         if len(lengths) == check:
             mean = float(np.mean(lengths))
             margin = _STANDARD_ERRORS * float(np.std(lengths, ddof=1)) / math.sqrt(check)
@@ -52,10 +65,8 @@ def automatic_bandwidth(distances: Distances, exposure_radius: int) -> int:
     return rule(math.fsum(lengths) / len(lengths))
 
 
-def _largest_component(graph: sparse.csr_array) -> np.ndarray:
+def _largest_component(graph: sparse.csr_array, labels: np.ndarray) -> np.ndarray:
     """Return its units in an order that does not depend on how the rows are sorted."""
-    # On a symmetric graph the strong components are the components, and need no transpose.
-    _, labels = csgraph.connected_components(graph, connection="strong")
     sizes, hashes = np.bincount(labels), fingerprints(graph)
     largest = np.flatnonzero(sizes[labels] == sizes.max())
     units = np.flatnonzero(labels == labels[largest[hashes[largest].argmin()]])

@@ -17,11 +17,14 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @_compiled
-def renumber(indptr: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Number the units in breadth-first order. Return the new graph and each unit's number."""
+def renumber(indptr: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Number the units in breadth-first order.
+
+    Return the new graph's two arrays, each unit's number, and the component of each number.
+    """
     size = len(indptr) - 1
     place = np.full(size, -1, np.int32)
-    order = np.empty(size, np.int32)
+    order, component = np.empty(size, np.int32), np.empty(size, np.int32)
     new_indptr, new_indices = np.zeros_like(indptr), np.empty_like(indices)
     head = tail = written = 0
     for root in range(size):
@@ -30,7 +33,7 @@ def renumber(indptr: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.nd
         place[root], order[tail] = tail, root
         tail += 1
         while head < tail:
-            unit = order[head]
+            unit, component[head] = order[head], root
             head += 1
             for entry in range(indptr[unit], indptr[unit + 1]):
                 other = indices[entry]
@@ -40,7 +43,28 @@ def renumber(indptr: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.nd
                 new_indices[written] = place[other]
                 written += 1
             new_indptr[head] = written
-    return new_indptr, new_indices, place
+    return new_indptr, new_indices, place, component
+
+
+@_compiled
+def mean_distance(indptr: np.ndarray, indices: np.ndarray, source: int) -> float:
+    """Return the mean distance from a source to the other units of its component."""
+    seen, queue = np.zeros(len(indptr), np.uint8), np.empty(len(indptr), np.int32)
+    seen[source], queue[0] = 1, source
+    head, tail, distance, total = 0, 1, 0, 0
+    while head < tail:
+        level_end = tail
+        total += distance * (level_end - head)
+        while head < level_end:
+            unit = np.uint64(queue[head])
+            head += 1
+            for entry in range(np.uint64(indptr[unit]), np.uint64(indptr[unit + np.uint64(1)])):
+                other = np.uint64(indices[entry])
+                queue[np.uint64(tail)] = other
+                tail += seen[other] == 0
+                seen[other] = 1
+        distance += 1
+    return total / (tail - 1)
 
 
 @_compiled

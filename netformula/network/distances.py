@@ -3,12 +3,20 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-# Below this many entries a graph sits in the processor's cache in any order.
-_LARGE = 3_000_000
+from netformula.network.graph import times_vector
+
+
+class Renumbered(NamedTuple):
+    """A graph with neighbours near in memory; each unit's new number; each number's component."""
+
+    graph: sparse.csr_array
+    place: np.ndarray
+    component: np.ndarray
 
 
 class Distances:
@@ -18,18 +26,13 @@ class Distances:
         self.adjacency = adjacency
         self.size: int = adjacency.shape[0]
 
-    @property
-    def large(self) -> bool:
-        return bool(self.adjacency.nnz > _LARGE)
-
     @cached_property
-    def local(self) -> tuple[sparse.csr_array, np.ndarray]:
-        """The graph renumbered so that neighbours are near in memory, and the new numbers."""
+    def local(self) -> Renumbered:
         from netformula.network.compiled import renumber
 
-        indptr, indices, place = renumber(self.adjacency.indptr, self.adjacency.indices)
-        shape = self.adjacency.shape
-        return sparse.csr_array((self.adjacency.data, indices, indptr), shape=shape), place
+        indptr, indices, place, component = renumber(self.adjacency.indptr, self.adjacency.indices)
+        graph = sparse.csr_array((self.adjacency.data, indices, indptr), shape=self.adjacency.shape)
+        return Renumbered(graph, place, component)
 
 
 def fingerprints(adjacency: sparse.csr_array, rounds: int = 3) -> np.ndarray:
@@ -37,7 +40,7 @@ def fingerprints(adjacency: sparse.csr_array, rounds: int = 3) -> np.ndarray:
     hashes = np.ones(adjacency.shape[0], dtype=np.uint64)
     for _ in range(rounds):
         # Sums of 28-bit integers are exact in floating point, whatever their order.
-        around = adjacency @ ((hashes >> np.uint64(36)) + np.uint64(1)).astype(float)
+        around = times_vector(adjacency, ((hashes >> np.uint64(36)) + np.uint64(1)).astype(float))
         hashes = (hashes ^ around.astype(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
         hashes = (hashes ^ (hashes >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
     return hashes

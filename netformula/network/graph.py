@@ -23,6 +23,13 @@ def with_data(matrix: sparse.csr_array, data: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def times_vector(matrix: sparse.csr_array, vector: np.ndarray) -> np.ndarray:
+    """Multiply. A constant vector needs only row sums, which spares a cache miss an entry."""
+    if (vector == vector[0]).all() and np.isfinite(vector[0]):
+        return matrix.sum(axis=1) * vector[0]
+    return matrix @ vector
+
+
 def row_of_entries(matrix: sparse.csr_array) -> np.ndarray:
     """Return the row of each stored entry."""
     rows = np.arange(matrix.shape[0], dtype=matrix.indices.dtype)
@@ -33,8 +40,9 @@ def keep_entries(matrix: sparse.csr_array, keep: np.ndarray) -> sparse.csr_array
     """Return the matrix with only the stored entries that `keep` marks."""
     if keep.all():
         return matrix
-    indptr = np.concatenate([[0], np.cumsum(keep)]).astype(matrix.indptr.dtype)[matrix.indptr]
-    return sparse.csr_array((matrix.data[keep], matrix.indices[keep], indptr), shape=matrix.shape)
+    kept = np.flatnonzero(keep)
+    indptr = np.searchsorted(kept, matrix.indptr).astype(matrix.indptr.dtype)
+    return sparse.csr_array((matrix.data[kept], matrix.indices[kept], indptr), shape=matrix.shape)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from netformula.network.distances import Distances
+from netformula.network.graph import keep_entries, row_of_entries, with_data
 
 PAIR_BUDGET = 10_000_000
 _SAMPLE = 64
+_CACHED_CELLS = 4_000_000
 
 
 class Reach(Protocol):
@@ -43,8 +47,9 @@ def within(
     links = sparse.csr_array(
         (np.ones(adjacency.nnz, bool), adjacency.indices, adjacency.indptr), shape=(size, size)
     )
+    links = links + identity
     for _ in range(radius):
-        before, reach = reach.nnz, reach + reach @ links
+        before, reach = reach.nnz, reach @ links
         if reach.nnz == before:
             break
     return sparse.csr_array(reach if shared is None else reach + shared[rows] @ shared.T)
@@ -70,8 +75,9 @@ def reach(
 ) -> Reach:
     """Choose how to hold the neighbourhoods: stored within the budget of pairs, else searched."""
     adjacency = distances.adjacency
+    neighbours = adjacency.nnz * len(rows) / distances.size
     if len(rows) * distances.size > PAIR_BUDGET and (
-        (distances.large and radius > 1)
+        min(radius, 2) * neighbours > PAIR_BUDGET
         or estimate_pairs(adjacency, radius, rows, shared) > PAIR_BUDGET
     ):
         from netformula.network.search import SearchedReach
@@ -85,16 +91,28 @@ class StoredReach:
     """Neighbourhoods as a scipy matrix. Nothing is compiled."""
 
     def __init__(self, matrix: sparse.csr_array) -> None:
-        self.matrix = sparse.csr_array(
-            (matrix.data.astype(float), matrix.indices, matrix.indptr), shape=matrix.shape
-        )
+        self._matrix = matrix
 
     @property
     def sizes(self) -> np.ndarray:
-        return np.diff(self.matrix.indptr)
+        return np.diff(self._matrix.indptr)
 
     def multiply(self, values: np.ndarray) -> np.ndarray:
-        return self.matrix @ values
+        return self._matrix @ values
+
+    @cached_property
+    def _upper(self) -> sparse.csr_array:
+        """The symmetric matrix's upper triangle, with its diagonal halved."""
+        rows = row_of_entries(self._matrix)
+        upper = keep_entries(self._matrix, self._matrix.indices >= rows)
+        return with_data(upper, np.where(upper.indices == row_of_entries(upper), 0.5, 1.0))
 
     def gram(self, values: np.ndarray) -> np.ndarray:
-        return values.T @ self.multiply(values)
+        if values.size <= _CACHED_CELLS:
+            half = values.T @ (self._upper @ values)
+            return half + half.T
+        # Taking nearby units together finds their neighbours' rows still in the cache.
+        order = csgraph.reverse_cuthill_mckee(self._matrix, symmetric_mode=True)
+        blocks = np.array_split(order, values.size // _CACHED_CELLS + 1)
+        half = sum(values[rows].T @ (self._upper[rows] @ values) for rows in blocks)
+        return half + np.transpose(half)

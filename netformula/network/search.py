@@ -29,7 +29,7 @@ class SearchedReach:
         columns: np.ndarray,
         shared: sparse.csr_array | None,
     ) -> None:
-        self._graph, place = distances.local
+        self._graph, place, _ = distances.local
         self._radius = min(radius, distances.size)
         self._sources, self._row_order = _in_place_order(place, rows)
         targets, self._column_order = _in_place_order(place, columns)

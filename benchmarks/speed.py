@@ -1,0 +1,188 @@
+"""Time netformula beside its baselines, check that they agree, and print ratios and peak memory.
+
+    python benchmarks/speed.py --peer PATH/TO/PEER/bin/python [CASE ...]
+
+Every measurement runs in a process of its own. A netformula time is the median of several whole
+fits after one warm-up; a baseline that takes many seconds runs once. Peak memory is the whole
+process's, data included.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import graphs
+import numpy as np
+from scipy import sparse
+
+HERE = Path(__file__).parent
+
+
+class Bench:
+    def __init__(self, folder: Path, peer: str | None) -> None:
+        self.folder, self.peer = folder, peer
+
+    def graph(self, kind: str, n: int) -> str:
+        """Write a graph once, outside the measured processes."""
+        path = self.folder / f"{kind}{n}.npz"
+        if not path.exists():
+            rng = np.random.default_rng(0)
+            graph = (graphs.erdos_renyi if kind == "random" else graphs.geometric)(n, 10, rng)
+            graph = graphs.with_hub(graph, 20_000, rng) if kind == "hub" else graph
+            sparse.save_npz(path, graph, compressed=False)
+        return str(path)
+
+    def run(self, job: str, kind: str, n: int, python: str = sys.executable, **options) -> dict:
+        command = [
+            python,
+            str(HERE / "speed_jobs.py"),
+            job,
+            self.graph(kind, n),
+            json.dumps(options),
+        ]
+        done = subprocess.run(command, capture_output=True, text=True, check=False)
+        if done.returncode:
+            raise SystemExit(f"{job} failed:\n{done.stderr}")
+        return json.loads(done.stdout.splitlines()[-1]) | {"bar": "units/s" in done.stderr}
+
+
+def row(case: str, ours: dict, baseline: str, measured: str, target: str, met: bool) -> None:
+    own = f"{ours['seconds']:.3g} s" + (f", {ours['gb']:.2f} GB" if "gb" in ours else "")
+    verdict = f"{target}: {'met' if met else 'MISSED'}" if target else ""
+    print(f"| {case} | {own} | {baseline} | {measured} | {verdict} |", flush=True)
+
+
+def cost(job: dict) -> str:
+    return f"{job['seconds']:.3g} s, {job['gb']:.2f} GB"
+
+
+def agree(ours: dict, theirs: dict, tolerance: float) -> None:
+    for key in ("estimate", "se"):
+        if abs(ours[key] - theirs[key]) > tolerance * ours["se"]:
+            raise SystemExit(f"The {key} differs: {ours[key]} against {theirs[key]}")
+
+
+def peer(bench: Bench) -> None:
+    if bench.peer is None:
+        print("| spillover-effects | skipped: pass --peer | | | |")
+        return
+    for n, goal in ((3_000, 100), (10_000, 1_000)):
+        ours = bench.run("fit", "geometric", n, repeats=15)
+        theirs = bench.run("peer", "geometric", n, bench.peer)
+        like = bench.run("like_peer", "geometric", n)
+        agree(like, theirs, 1e-6)
+        ratio, baseline = theirs["seconds"] / ours["seconds"], f"spillover-effects: {cost(theirs)}"
+        row(
+            f"{n:,} units, each default",
+            ours,
+            baseline,
+            f"{ratio:,.0f}x",
+            f"{goal:,}x",
+            ratio >= goal,
+        )
+        ratio = theirs["seconds"] / like["seconds"]
+        row(f"{n:,} units, both Lin with `psd`", like, "the same", f"{ratio:.1f}x", "", True)
+
+
+def phi0(bench: Bench) -> None:
+    job = bench.run("phi0", "geometric", 3_000)
+    if job["largest_z"] > 5.5:
+        raise SystemExit(f"Exact and simulated phi0 differ by {job['largest_z']:.1f} SEs")
+    ratio, baseline = (
+        job["baseline"] / job["seconds"],
+        f"100,000 sparse draws: {job['baseline']:.3g} s",
+    )
+    row("Exact phi0, 3,000 units", job, baseline, f"{ratio:,.0f}x", "300x", ratio >= 300)
+
+
+def million(bench: Bench) -> None:
+    ours = bench.run("fit", "geometric", 1_000_000, repeats=3)
+    theirs = bench.run("cube", "geometric", 1_000_000)
+    agree(bench.run("fit", "geometric", 1_000_000, repeats=0, method="hajek"), theirs, 1e-8)
+    ratio = theirs["seconds"] / ours["seconds"]
+    met = ratio >= 3 and ours["gb"] < 2
+    baseline = f"scipy `(I + A)^3` and one product: {cost(theirs)}"
+    row("1,000,000 units", ours, baseline, f"{ratio:.1f}x", "3x, under 2 GB", met)
+    small = bench.run("fit", "geometric", 100_000, repeats=5)
+    times, memory = ours["seconds"] / small["seconds"], ours["gb"] / small["gb"]
+    measured, met = f"{times:.1f}x time, {memory:.1f}x memory", times <= 15 and memory <= 12
+    baseline = f"100,000 units: {cost(small)}"
+    row("100,000 to 1,000,000 units", ours, baseline, measured, "at most 15x and 12x", met)
+
+
+def random(bench: Bench) -> None:
+    job = bench.run("fit", "random", 1_000_000, repeats=0)
+    measured, met = f"{job['pairs']:.2g} pairs", job["gb"] < 2 and job["bar"]
+    row("1,000,000 units, Erdos-Renyi", job, "", measured, "under 2 GB, with a progress bar", met)
+
+
+def hub(bench: Bench) -> None:
+    ours, plain = (
+        bench.run("fit", kind, 100_000, repeats=5, bandwidth=1, unequal=True)
+        for kind in ("hub", "geometric")
+    )
+    ratio = ours["seconds"] / plain["seconds"]
+    case, met = "100,000 units, hub of 20,000, unequal p, bandwidth 1", ratio <= 5 and ours["exact"]
+    row(case, ours, f"no hub: {cost(plain)}", f"{ratio:.1f}x the time", "exact, at most 5x", met)
+
+
+def dummies(bench: Bench) -> None:
+    job = bench.run("fit", "geometric", 100_000, repeats=1, groups=501)
+    row("100,000 units, 500 dummies", job, "", "", "under 3 GB", job["gb"] < 3)
+
+
+def simulate(bench: Bench) -> None:
+    job = bench.run("simulate", "geometric", 3_000)
+    ratio, baseline = job["baseline"] / job["seconds"], f"twelve fits: {job['baseline']:.3g} s"
+    row("`simulate`, one draw, 3,000 units", job, baseline, f"{ratio:.0f}x", "20x", ratio >= 20)
+
+
+def bandwidth(bench: Bench) -> None:
+    for n in (3_000, 100_000, 1_000_000):
+        job = bench.run("automatic", "geometric", n)
+        measured = f"{job['rule'] / job['seconds']:.0%} of the fit"
+        row(f"Automatic bandwidth ({job['bandwidth']}), {n:,} units", job, "", measured, "", True)
+
+
+def imports(bench: Bench) -> None:
+    times: dict[str, list[float]] = {"netformula": [], "formulaic": []}
+    # An installed package has its bytecode, so a checkout may keep its own too.
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    for _ in range(15):
+        for module, found in times.items():
+            start = time.perf_counter()
+            subprocess.run([sys.executable, "-c", f"import {module}"], check=True, env=environment)
+            found.append(time.perf_counter() - start)
+    ours, theirs = (statistics.median(found) for found in times.values())
+    baseline, ratio = f"`import formulaic`: {theirs:.3g} s", ours / theirs
+    measured = f"{ratio:.2f}x the time"
+    row("`import netformula`", {"seconds": ours}, baseline, measured, "at most 1.2x", ratio <= 1.2)
+
+
+def main() -> None:
+    cases = (peer, phi0, million, random, hub, dummies, simulate, bandwidth, imports)
+    named = {case.__name__: case for case in cases}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of: {', '.join(named)}")
+    parser.add_argument("--peer", help="the Python of an environment that has spillover-effects")
+    options = parser.parse_args()
+    if unknown := set(options.cases) - set(named):
+        parser.error(f"unknown case: {', '.join(unknown)}")
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    print("| Case | netformula | Baseline | Measured | Target |\n|---|---|---|---|---|")
+    with tempfile.TemporaryDirectory() as folder:
+        for name in options.cases or named:
+            named[name](Bench(Path(folder), options.peer))
+
+
+if __name__ == "__main__":
+    main()

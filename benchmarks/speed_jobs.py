@@ -1,0 +1,197 @@
+"""One measurement for speed.py, in a process of its own: JOB GRAPH OPTIONS. Prints JSON.
+
+Imports are inside the jobs because the peer's environment has no netformula.
+"""
+
+from __future__ import annotations
+
+import json
+import statistics
+import sys
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+TERMS = "D + nbr_mean(D) + X + nbr_mean(X)"
+
+
+def spec(terms: str = TERMS, p: str = "0.5") -> str:
+    return f"D ~ Bernoulli({p}); Y ~ {terms} | exposure=majority(D)"
+
+
+def units(graph, unequal: bool = False) -> pd.DataFrame:
+    rng, n = np.random.default_rng(1), graph.shape[0]
+    p = rng.uniform(0.3, 0.7, n) if unequal else np.full(n, 0.5)
+    d, x = (rng.random(n) < p).astype(int), rng.normal(size=n)
+    y = d + x + graph @ (d + x) / np.maximum(np.diff(graph.indptr), 1) + rng.normal(size=n)
+    return pd.DataFrame({"Y": y, "D": d, "X": x, "p": p})
+
+
+def majority(graph, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the exposure and its propensity at p = 0.5, without netformula."""
+    degree = np.diff(graph.indptr)
+    return graph @ d > degree // 2, special.bdtrc(degree // 2, degree, 0.5)
+
+
+def timed(work, repeats: int):
+    """Return the median time after a warm-up, or with no repeats the time of one run."""
+    times, result = [], None
+    for _ in range(repeats + 1):
+        result = None
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times[1:] or times), result
+
+
+def figures(seconds: float, result) -> dict:
+    return {"seconds": seconds, "estimate": result.params.iloc[0], "se": result.bse.iloc[0]}
+
+
+def fit(graph, repeats: int, unequal: bool = False, groups: int = 0, **options) -> dict:
+    import netformula as nf
+
+    data = units(graph, unequal)
+    data["group"] = np.random.default_rng(2).integers(max(groups, 1), size=len(data))
+    text = spec(TERMS + " + C(group)" * bool(groups), "p" if unequal else "0.5")
+    seconds, result = timed(
+        lambda: nf.fit(text, data, graph, **{"bandwidth": 3, **options}), repeats
+    )
+    return figures(seconds, result) | {
+        "pairs": result.diagnostics().neighbourhoods["mean"] * result.nobs,
+        "exact": "propensities exact; phi0 exact" in result.summary(),
+    }
+
+
+def automatic(graph) -> dict:
+    import netformula as nf
+    from netformula.network.bandwidth import automatic_bandwidth
+    from netformula.network.distances import Distances
+
+    data, repeats = units(graph), 15 if graph.shape[0] < 10_000 else 2
+    seconds, result = timed(lambda: nf.fit(spec(), data, graph), repeats)
+    distances = Distances(graph)  # the warm-up renumbers it, which a large fit needs anyway
+    rule, _ = timed(lambda: automatic_bandwidth(distances, 1), repeats)
+    return {"seconds": seconds, "rule": rule, "bandwidth": result.bandwidth}
+
+
+def without_isolates(graph):
+    """The peer gives no variance for the target that netformula uses unless these are gone."""
+    linked = np.flatnonzero(np.diff(graph.indptr))
+    return graph[linked][:, linked]
+
+
+def peer(graph) -> dict:
+    from spillover_effects.utils import kernel
+    from spillover_effects.wls import WLS
+
+    graph = without_isolates(graph)
+    data = units(graph)
+    exposed, chance = majority(graph, data["D"].to_numpy())
+    data = data.assign(z0=1 - exposed, z1=1 * exposed, p0=1 - chance, p1=chance)
+
+    def work():
+        weights, _ = kernel(sparse.csr_matrix(graph), 3)
+        return WLS("Y", ["z0", "z1"], ["p0", "p1"], data, weights, ["X"], interaction=True)
+
+    seconds, result = timed(work, 0)
+    row = result.summary.loc["spillover"]
+    return {"seconds": seconds, "estimate": float(row["coef"]), "se": float(row["se"])}
+
+
+def like_peer(graph) -> dict:
+    import netformula as nf
+
+    graph = without_isolates(graph)
+    data = units(graph)
+    options = {"bandwidth": 3, "kernel": "psd", "method": "lin", "small_sample": False}
+    return figures(*timed(lambda: nf.fit(spec("X"), data, graph, **options), 0))
+
+
+def cube(graph) -> dict:
+    """Time only the power and one product; then use them for Hajek's SE, as a check."""
+    data = units(graph)
+    exposed, chance = majority(graph, data["D"].to_numpy())
+    target, y = chance > 0, data["Y"].to_numpy()
+    arms = [exposed / np.where(target, chance, 1), ~exposed * target / (1 - chance)]
+    means = [arm @ y / arm.sum() for arm in arms]
+    scores = arms[0] * (y - means[0]) - arms[1] * (y - means[1])
+
+    def work():
+        step = graph + sparse.eye_array(graph.shape[0], format="csr")
+        reach = step @ step @ step
+        reach.data[:] = 1
+        return reach @ scores
+
+    seconds, product = timed(work, 0)
+    se = np.sqrt(scores @ product) / target.sum()
+    return {"seconds": seconds, "estimate": means[0] - means[1], "se": se}
+
+
+def phi0(graph) -> dict:
+    """Ours is the whole compilation; the baseline is only the draws for D and nbr_mean(D)."""
+    import netformula as nf
+
+    graph = without_isolates(graph)
+    data, n = units(graph), graph.shape[0]
+    text, degree = spec("D + nbr_mean(D)"), np.diff(graph.indptr)[:, None]
+    seconds, exact = timed(lambda: nf.Model(text, data, graph, bandwidth=3).auxiliary(), 15)
+    exposed, chance = majority(graph, data["D"].to_numpy())
+    pi, draws, width = chance[:, None], 100_000, 100
+
+    def work():
+        rng, total = np.random.default_rng(3), np.zeros((2, n))
+        for _ in range(draws // width):
+            d = (rng.random((n, width)) < 0.5).astype(float)
+            count = graph @ d
+            w = np.where(count > degree // 2, 1 / pi, -1 / (1 - pi))
+            total += [np.einsum("ij,ij->i", w, column) for column in (d, count / degree)]
+        return total / draws
+
+    baseline, simulated = timed(work, 0)
+    spread = 1 / chance + 1 / (1 - chance)
+    raw = np.array([data["D"], graph @ data["D"] / degree[:, 0]])
+    moments = (raw - exact.to_numpy().T) / np.where(exposed, 1 / chance, -1 / (1 - chance)) * spread
+    largest = np.abs((moments - simulated) / np.sqrt(spread / 2 / draws)).max()
+    return {"seconds": seconds, "baseline": baseline, "largest_z": largest}
+
+
+def simulate(graph) -> dict:
+    import netformula as nf
+    from netformula.estimation.options import PAPER
+
+    data, reps = units(graph), 200
+    model, base = nf.Model(spec(), data, graph, bandwidth=3), data["Y"].to_numpy()
+    seconds, _ = timed(lambda: nf.simulate(model, lambda d: base + d, reps, truth=0), 3)
+
+    def twelve():
+        estimates = []
+        for one in PAPER.values():
+            options = {
+                key: getattr(one, key) for key in ("method", "weights", "interact", "normalize")
+            }
+            text = spec("X" if one.plain else TERMS)
+            estimates.append(nf.fit(text, data, graph, bandwidth=3, **options).params.iloc[0])
+        return estimates
+
+    baseline, estimates = timed(twelve, 5)
+    np.testing.assert_allclose(model.compare().summary_frame()["estimate"], estimates, atol=1e-10)
+    return {"seconds": seconds / reps, "baseline": baseline}
+
+
+def peak_gb() -> float:
+    """Read the high-water mark that starts afresh with the process; getrusage's is inherited."""
+    with open("/proc/self/status") as status:
+        return (
+            next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / 1e9
+        )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    job, path, options = sys.argv[1:]
+    found = globals()[job](sparse.csr_array(sparse.load_npz(path)), **json.loads(options))
+    print(json.dumps(found | {"gb": peak_gb()}))
