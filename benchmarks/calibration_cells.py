@@ -25,7 +25,7 @@ GRAPHS = {
 
 @dataclass
 class Cell:
-    """`draw(rng)` is the design, written out here so that the warnings can be checked by refitting."""
+    """`draw(rng)` is the design, written out so that warnings can be checked by refitting."""
 
     spec: str
     data: pd.DataFrame
@@ -74,7 +74,7 @@ def on_graph(kind: str, n: int, columns: int, exposure: str = "majority(D)") -> 
 
 
 def with_design(kind: str, n: int = 3_000, groups: int = 100) -> Cell:
-    """Groups share a shock and are scattered over the graph, so distance cannot stand in for them."""
+    """Groups share a shock and are scattered over the graph, so distance does not reveal them."""
     rng = np.random.default_rng([n, groups])
     group, shock = np.arange(n) % groups, rng.normal(size=groups)
     statement = {"complete": "Complete()", "blocks": "Complete(by=group)", "custom": ""}

@@ -40,7 +40,7 @@ _HINTS = {
     ".": "List the columns by name: a formula has no `.` and no attribute access.",
     "$": "Write the column's name alone.",
     "{": "Write I(...) for arithmetic.",
-    "|": "`|` only starts a clause such as `| exposure=D`; write `or` for logic.",
+    "|": "`|` starts the clauses, after the terms; write `or` for logic.",
     "=": "Write `==` to compare, and `:=` to name an expression.",
     "[": "A formula has no indexing; use subset= to choose units.",
     ":": "`:` joins terms; inside a call or a clause, multiply with `*`.",
@@ -144,6 +144,8 @@ def _unexpected(text: str, error: UnexpectedToken) -> NetformulaError:
         hint = "Join two comparisons with `and`."
     elif token.type in ("NAME", "NUMBER") and "PLUS" in accepted:
         hint = "Put a name with spaces, or one that starts with a digit, in `backticks`."
+    elif token.type == "_BAR" and "RPAR" in accepted:
+        hint = "Close the bracket before the clauses, or write `or` for logic."
     elif token.type == "_COMMA" and "_BAR" in accepted:
         hint = "Join terms with `+`, and start the clauses with `|`."
     elif accepted == {"_EQUALS"}:

@@ -88,7 +88,7 @@ class SearchedReach:
             return finish(task, sums)
 
         tasks = [slice(at, min(at + _UNITS_A_TASK, total)) for at in range(0, total, _UNITS_A_TASK)]
-        pool = ThreadPoolExecutor(cpu_count())
+        pool = ThreadPoolExecutor(cpu_count(), "netformula")
         try:
             with progress(total, "Summing over neighbourhoods", "units") as advance:
                 for task, result in zip(tasks, pool.map(work, tasks), strict=True):

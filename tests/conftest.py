@@ -1,0 +1,42 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+import netformula as nf
+
+matplotlib.use("agg")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        reason = "the reference data in ../shared/data is absent"
+        (pytest.fail if os.environ.get("NETFORMULA_REQUIRE_DATA") else pytest.skip)(reason)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def village():
+    """A clean simulated experiment. Tests must not modify it."""
+    return nf.datasets.village()
+
+
+@pytest.fixture(scope="session")
+def model(village):
+    return village.model()
+
+
+@pytest.fixture(scope="session")
+def result(model):
+    return model.fit()
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    from matplotlib import pyplot
+
+    pyplot.close("all")
