@@ -46,7 +46,7 @@ def test_drop_and_raise():
     result = fit(spec("X"), holes, missing="drop")
     assert_same(result, fit(spec("X"), DATA, subset=~GAP))
     assert result.excluded == {"with a missing covariate": 98}
-    with refuses("`X` is missing for 98 units"):
+    with refuses("`X` is missing for units 0, 10"):
         fit(spec("X"), holes, missing="raise")
 
 
@@ -73,7 +73,7 @@ def test_a_missing_treatment_needs_p_of_zero():
         fit(spec(design="Bernoulli(p)"), data), fit(spec(design="Bernoulli(p)"), data.fillna(0))
     )
     for design in ("Bernoulli(0.5)", "Complete()"):
-        with refuses(r"missing for 98 units \(0, 10, 20"):
+        with refuses(r"missing for units 0, 10, 20, 30, 40 and 93 more"):
             fit(spec(design=design), data)
 
 
@@ -91,12 +91,12 @@ def test_the_target_never_depends_on_the_draw():
 
 
 def test_yes_no_columns_work_as_numbers_and_as_labels():
-    early = ROW % 2
+    early = 1 * (ROW % 9 > 0)
     words = DATA.assign(D=DATA["D"].map({1: "yes", 0: "no"}), early=np.where(early, "Yes", "No"))
     wanted = fit(
-        spec("early + nbr_mean(early)", "exposure=any_nbr(D * early)"), DATA.assign(early=early)
+        spec("early + nbr_mean(early)", "exposure=majority(D * early)"), DATA.assign(early=early)
     )
-    for exposure in ("any_nbr(D * early)", 'any_nbr(D == "yes" & early == "Yes")'):
+    for exposure in ("majority(D * early)", 'majority(D == "yes" & early == "Yes")'):
         assert_same(fit(spec("early + nbr_mean(early)", f"exposure={exposure}"), words), wanted)
 
 
@@ -112,7 +112,7 @@ def stray():
 
 def test_a_stray_word_is_named_and_c_overrides():
     with refuses(
-        r"row 17 \(counting from 0; unit 17\), column `X` holds numbers except for the text 'refused'"
+        r"row 17 \(counting from 0; unit 17\), column `X` holds numbers except .* 'refused'"
     ):
         fit(spec("X"), DATA.assign(X=stray()))
     grades = pd.Series(ROW % 9).astype(str).replace("0", "K")
@@ -189,7 +189,7 @@ def test_levels_and_contrasts():
         fit(spec("1", "exposure=nbr_sum(D)"), DATA)
     model = nf.Model(spec("1", "exposure=nbr_sum(D)"), DATA, A, contrast=[(1, 0), (2, 1)])
     result, _ = recorded(model.fit)
-    assert list(result.params.index) == ["nbr_sum(D): 1 vs 0", "nbr_sum(D): 2 vs 1"]
+    assert list(result.params.index) == ["nbr_sum(D), 1 vs 0", "nbr_sum(D), 2 vs 1"]
     assert result.nobs == (A.sum(axis=1) >= 2).sum()
     np.testing.assert_array_equal(model.exposure, A @ DATA["D"])
     np.testing.assert_allclose(model.propensity.sum(axis=1), 1)
@@ -221,18 +221,18 @@ def test_designs_as_objects_equal_their_statements():
 @pytest.mark.parametrize(
     ("design", "message"),
     [
-        (nf.Cluster("pair"), r"varies inside \d+ clusters of `pair`.*unit \d+ differs"),
+        (nf.Cluster("pair"), r"varies inside \d+ clusters of `pair`.*from the rest for unit \d+"),
         (nf.Cluster("D", p="0.4 + 0.1 * (X > 0)"), "cannot depend on the treatment"),
         (nf.Cluster("copy", p="0.4 + 0.1 * (X > 0)"), "p=.* varies inside"),
-        (nf.Bernoulli("0.5 * (row != first)"), r"unit \d+ is treated, but has p = 0"),
-        (nf.Bernoulli(1), "is untreated, but has p = 1"),
-        (nf.Bernoulli("gaps"), "missing for unit 0, 10"),
-        (nf.Complete(by="gaps"), "block `gaps` is missing for unit 0, 10"),
+        (nf.Bernoulli("0.5 * (row != first)"), r"unit \d+, with p = 0, cannot be treated"),
+        (nf.Bernoulli(1), "with p = 1, cannot be untreated"),
+        (nf.Bernoulli("gaps"), "missing for units 0, 10"),
+        (nf.Complete(by="gaps"), "block `gaps` is missing for units 0, 10"),
         (nf.Complete(by="copy"), "none has overlap|always"),
         (nf.Bernoulli(0.5, treatment="d"), "Did you mean `D`"),
         (nf.Custom(lambda rng: rng.random(5) < 0.5), "must return 978 values"),
         (nf.Custom(lambda rng: rng.random(978)), "each 0 or 1"),
-        (nf.Custom(lambda rng: (rng.random(978) < 0.5) & ~GAP), "never got its observed treatment"),
+        (nf.Custom(lambda rng: (rng.random(978) < 0.5) & ~GAP), "never got the observed treatment"),
         (nf.Custom(lambda: 1), "failed: TypeError"),
         ("Bernoulli(0.5)", "design must be"),
     ],

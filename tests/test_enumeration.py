@@ -17,7 +17,7 @@ EVERY = oracle.assignments(N)
 
 
 def setup(seed):
-    """A directed or undirected graph with an isolate, unequal p, and two units of fixed treatment."""
+    """A graph, directed or not, with an isolate, unequal p, and two units of fixed treatment."""
     rng = np.random.default_rng(seed)
     a = (rng.random((N, N)) < 0.45) * (1 - np.eye(N))
     a = a if seed % 2 else np.triu(a) + np.triu(a).T

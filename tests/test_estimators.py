@@ -151,7 +151,7 @@ def test_joint_covariance(several):
     np.fill_diagonal(wanted, [fit[1] for fit in fits])
     np.testing.assert_allclose(result.cov_params(), wanted, rtol=1e-9)
     np.testing.assert_allclose(result.params, [fit[0] for fit in fits], rtol=1e-9)
-    assert result.params.index[0] == "(D, any_nbr(D)): (0, 1) vs (0, 0)"
+    assert result.params.index[0] == "(D, any_nbr(D)), (0, 1) vs (0, 0)"
     assert result.adjustment.shape == (2, 3)
 
 

@@ -35,7 +35,7 @@ def warnings_of(text, data=DATA, network=A, **options):
         (spec("X", "exposure=share > 0.5"), "computed beforehand"),
         (spec("X", "exposure=D >= 0"), "always 1"),
         (
-            spec("X", "exposure=nbr_sum(D), contrast=(10, 0)"),
+            spec("X", "exposure=nbr_sum(D), contrast=(9, 0)"),
             "No unit in the target has the exposure level",
         ),
         ("D ~ Bernoulli(0.5); D ~ X", "outcome cannot be computed from the treatment"),
@@ -102,8 +102,8 @@ def test_extreme_weights():
     p = np.where(DATA.index == DATA["D"].argmax(), 0.01, 0.5)
     found = warnings_of(spec("X", "", "Bernoulli(p)"), DATA.assign(p=p))
     assert (
-        f"extreme at exposure level 1: unit {DATA['D'].argmax()} has a propensity as low as 0.01"
-        in found
+        f"extreme at exposure level 1 for unit {DATA['D'].argmax()}: the propensity is as low as "
+        "0.01" in found
     )
 
 
@@ -126,6 +126,9 @@ def test_few_clusters_a_narrow_bandwidth_few_units_and_many_columns():
     assert "too few clusters" in warnings_of(spec("1", "", "Cluster(c)"), clustered)
     assert "at least 2" in warnings_of(spec(), bandwidth=1)
     assert "too few for a normal interval" in warnings_of(spec("1", ""), DATA[:30], None)
+    assert "the adjustment fits noise" in warnings_of(
+        spec("C(k)"), DATA.assign(k=np.arange(978) % 50), method="lin", small_sample=False
+    )
     assert "199 adjustment columns" in warnings_of(
         spec("C(k)"), DATA.assign(k=np.arange(978) % 200)
     )

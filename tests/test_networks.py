@@ -34,7 +34,8 @@ def v400(shared):
 
 
 def wide(ids, a):
-    return pd.DataFrame([[ids[i], *ids[row > 0]] for i, row in enumerate(a)]).add_prefix("c")
+    rows = [dict(enumerate([ids[i], *ids[row > 0]])) for i, row in enumerate(a)]
+    return pd.DataFrame(rows).add_prefix("c")
 
 
 SHAPES = {

@@ -228,7 +228,7 @@ def test_an_operator_without_a_network_warns():
         ("log(g)", "holds categories"),
         ('I(g == "A")', "No unit has the value 'A'"),
         ("log(nbr_mean(g))", "gives 3 columns"),
-        ("log(S)", "infinite or undefined for unit"),
+        ("log(S)", "infinite or undefined for units"),
         ("poly(S, 3)", "too few different values"),
         ("2 * X", "inside I"),
     ],

@@ -228,7 +228,7 @@ class Compiler:
             where = ""
             if row is not None:
                 unit = self.scope.name_units(np.arange(len(self.scope.labels)) == row)
-                where = f"In row {row} (counting from 0; unit {unit}), "
+                where = f"In row {row} (counting from 0; {unit}), "
             raise name.error(
                 f"{where}{'column' if where else 'Column'} `{column.name}` {reason}, or write "
                 f"C({name.text}) if its values are categories."
@@ -243,7 +243,7 @@ class Compiler:
         values = np.asarray(column.numbers)
         if (infinite := np.isinf(values)).any():
             raise name.error(
-                f"Column `{column.name}` is infinite for unit {self.scope.name_units(infinite)}. "
+                f"Column `{column.name}` is infinite for {self.scope.name_units(infinite)}. "
                 "Correct the values, or set them to missing."
             )
         if self.adjusting and (missing := column.missing).any():

@@ -132,9 +132,9 @@ class Cluster(Design, kind="cluster"):
                 raise NetformulaError(
                     f"{what} varies inside {count(len(mixed), 'cluster')} of `{text}` "
                     f"({examples([names[at] for at in mixed])}), which a Cluster design rules out. "
-                    f"In {names[mixed[0]]}, unit "
-                    f"{data.name_units(inside & (values != seen[tally.argmax()]))} differs from "
-                    "the rest. Correct the data, or use Complete(by=) if units were randomised "
+                    f"In {names[mixed[0]]}, it differs from the rest for "
+                    f"{data.name_units(inside & (values != seen[tally.argmax()]))}"
+                    ". Correct the data, or use Complete(by=) if units were randomised "
                     "within these groups."
                 )
         chances, kind = np.unique(p[first], return_inverse=True)
@@ -184,8 +184,8 @@ class Custom(Design, kind="custom"):
             shares.append(drawn.mean())
         if unmatched.any():
             raise NetformulaError(
-                f"The data contradicts the design: in {self._PATIENCE:,} draws, unit "
-                f"{data.name_units(unmatched)} never got its observed treatment. Check that "
+                f"The data contradicts the design: in {self._PATIENCE:,} draws, "
+                f"{data.name_units(unmatched)} never got the observed treatment. Check that "
                 "draw(rng) follows the order of the data's rows and uses rng."
             )
         mean, observed, doubt = float(np.mean(shares)), float(data.observed.mean()), None
@@ -198,7 +198,7 @@ class Custom(Design, kind="custom"):
 def _probabilities(data: Data, source: Any) -> tuple[np.ndarray, str]:
     p, text = data.numbers(source, "p")
     if (bad := ~((p >= 0) & (p <= 1))).any():
-        who = "" if bad.all() else f" for unit {data.name_units(bad)}"
+        who = "" if bad.all() else f" for {data.name_units(bad)}"
         raise NetformulaError(
             f"The probability of treatment, {text}, must be from 0 to 1, but it is "
             f"{'missing' if np.isnan(p[bad][0]) else f'{p[bad][0]:g}'}{who}. Give every unit one, "
@@ -211,16 +211,16 @@ def _check_observed(data: Data, p: np.ndarray | None) -> None:
     missing = np.isnan(data.observed) & (True if p is None else p > 0)
     if missing.any():
         raise NetformulaError(
-            f"The treatment `{data.treatment}` is missing for {count(int(missing.sum()), 'unit')} "
-            f"({data.name_units(missing)}). Fill it in. If they were outside the experiment, give "
+            f"The treatment `{data.treatment}` is missing for "
+            f"{data.name_units(missing)}. Fill it in. If they were outside the experiment, give "
             "them p = 0 in a Bernoulli or Cluster design, or 0 and a block of their own in "
             "Complete."
         )
     for value, word in ((1, "treated"), (0, "untreated")):
         if p is not None and (impossible := (data.observed == value) & (p == 1 - value)).any():
             raise NetformulaError(
-                f"The data contradicts the design: unit {data.name_units(impossible)} is {word}, "
-                f"but has p = {1 - value}. Correct `{data.treatment}` or p."
+                f"The data contradicts the design: {data.name_units(impossible)}, with "
+                f"p = {1 - value}, cannot be {word}. Correct `{data.treatment}` or p."
             )
 
 

@@ -127,9 +127,14 @@ def network_dependent(
     return Fit(estimate, total / size**2, residual, beta, rho, contrasts, variances)
 
 
+def overfitting_load(columns: int, neighbourhood: float, size: int) -> float:
+    """Return `x = 20 Q (m - 1) / n`. The ND minimiser fits noise once this is not small."""
+    return SHRINKAGE * columns * max(neighbourhood - 1, 0) / size
+
+
 def _shrinkage(columns: int, neighbourhood: float, size: int, least: float) -> float:
-    """Return `rho = 1 / (1 + x^2)`, `x = 20 Q (m - 1) / n`, capped to keep `g'Kg >= f g'g`."""
-    x = SHRINKAGE * columns * max(neighbourhood - 1, 0) / size
+    """Return `rho = 1 / (1 + x^2)`, capped to keep `g'Kg >= f g'g`."""
+    x = overfitting_load(columns, neighbourhood, size)
     rho, floor = 1 / (1 + x**2), min(0.5, x**0.5)
     return float(min(rho, (1 - floor) / (1 - least)) if least < floor else rho)
 

@@ -72,7 +72,7 @@ class Auxiliaries:
     def _finite(self, at: int, values: np.ndarray, when: str) -> np.ndarray:
         if (bad := ~np.isfinite(values)).any():
             message = (
-                f"`{self.names[at]}` is infinite or undefined for unit "
+                f"`{self.names[at]}` is infinite or undefined for "
                 f"{name_units(self._labels[self._rows], bad)}{when}. Look for a logarithm of 0 or "
                 "a division by 0; log1p and nbr_mean are safe."
             )

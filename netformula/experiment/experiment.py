@@ -98,8 +98,8 @@ class Experiment:
         for name, column in filled.items():
             if self.inputs.missing == "raise":
                 raise NetformulaError(
-                    f"`{name}` is missing for {count(self.filled[name], 'unit')} "
-                    f"({scope.name_units(column.missing)}). Fill it in, or pass "
+                    f"`{name}` is missing for "
+                    f"{scope.name_units(column.missing)}. Fill it in, or pass "
                     'missing="impute" or missing="drop".'
                 )
             if self.inputs.missing == "drop":
@@ -151,7 +151,7 @@ class Experiment:
                 else "Look for a division by 0; nbr_mean is safe for units with no neighbours"
             )
             raise self.exposure.source.error(
-                f"The exposure can be undefined for unit {scope.name_units(undefined)}. {cause}, "
+                f"The exposure can be undefined for {scope.name_units(undefined)}. {cause}, "
                 "or leave those units out with subset=."
             )
 

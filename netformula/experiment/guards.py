@@ -13,17 +13,21 @@ import numpy as np
 from netformula.design.assignment import share_doubt
 from netformula.design.moments import MOMENTS
 from netformula.errors import count, examples
+from netformula.estimation.estimators import overfitting_load
 from netformula.estimation.options import Estimator
 from netformula.experiment.experiment import Experiment
 from netformula.experiment.realisation import Realisation
 from netformula.network.units import name_units
 
-WIDE_NEIGHBOURHOODS = 0.05
+WIDE_NEIGHBOURHOODS = 0.03
 FEWEST_EFFECTIVE = 30
-EFFECTIVE_A_COLUMN = 5
+# The effective sample size that each column needs, with and without the small-sample correction.
+EFFECTIVE_A_COLUMN = {True: 2, False: 10}
+MOST_UNCORRECTED_LOAD = 5
 EXTREME_WEIGHT, EXTREME_SHARE = 20, 0.025
 _TOTAL_GAP, _TOTAL_Z, _TOTAL_RANGE, _TOTAL_DRAWS = 0.05, 4.0, (2 / 3, 1.5), 200
 _FEWEST_HITS = 10
+_MEANINGLESS = 0.1
 
 
 def assignment_warnings(realisation: Realisation, levels: list[dict[str, Any]]) -> Iterator[str]:
@@ -64,8 +68,8 @@ def _weights_warning(realisation: Realisation, code: int, figures: dict[str, Any
     if largest >= max(EXTREME_WEIGHT, EXTREME_SHARE * size):
         heavy = realisation.weights[code] >= max(EXTREME_WEIGHT, EXTREME_SHARE * size)
         return (
-            f"Weights are extreme at exposure level {level!r}: unit "
-            f"{name_units(experiment.inputs.labels[experiment.rows], heavy)} has a propensity as "
+            f"Weights are extreme at exposure level {level!r} for "
+            f"{name_units(experiment.inputs.labels[experiment.rows], heavy)}: the propensity is as "
             f"low as {1 / largest:.2g}, and one unit carries "
             f"{largest / figures['weight_total']:.0%} of the level's weight. The interval may be "
             f"too short. {rare}"
@@ -105,7 +109,7 @@ def _rare_units(realisation: Realisation, code: int) -> str:
         return ""
     return (
         f"Of the {count(int(low.sum()), 'unit')} with a propensity of {chances[low].max():.2g} or "
-        f"less, {found:,} reached this level where {expected:.1f} would be expected (unit "
+        f"less, {found:,} reached this level where {expected:.1f} would be expected ("
         f"{name_units(experiment.inputs.labels[experiment.rows], low & present, 3)}). "
     )
 
@@ -127,11 +131,14 @@ def variance_warnings(
             if experiment.assignment.clusters is not None
             else "Hubs and dense or small networks do this. Try a smaller bandwidth"
         )
+        harm = "the interval may be somewhat too short"
+        if neighbourhoods["share"] > _MEANINGLESS:
+            harm = "the HAC variance means little and the interval may be far too short"
         found["too wide"] = (
             f"At bandwidth {bandwidth} the average unit's neighbourhood covers "
-            f"{neighbourhoods['share']:.0%} of the target ({neighbourhoods['mean']:,.0f} of "
-            f"{len(experiment.rows):,} units), so the HAC variance means little and the interval "
-            f"may be too short. {cause}; result.randomization_test() stays valid."
+            f"{neighbourhoods['share']:.1%} of the target ({neighbourhoods['mean']:,.0f} of "
+            f"{len(experiment.rows):,} units), so {harm}. "
+            f"{cause}; result.randomization_test() stays valid."
         )
     if bandwidth < 2 * radius:
         found["too narrow"] = (
@@ -149,6 +156,7 @@ def adjustment_warnings(
     levels: list[dict[str, Any]],
     balance: list[dict[str, Any]],
     threshold: float,
+    neighbourhood: float,
 ) -> Iterator[str]:
     """Warn about the right-hand side of an estimator that uses it."""
     auxiliaries, treatment = experiment.auxiliaries, experiment.treatment
@@ -166,7 +174,17 @@ def adjustment_warnings(
     if biased := unnormalised(experiment, estimator):
         yield biased
     effective = min(figures["effective_size"] for figures in levels)
-    if columns > max(effective / EFFECTIVE_A_COLUMN, 1):
+    load = overfitting_load(columns, neighbourhood, len(experiment.rows))
+    crowded = columns > max(effective / EFFECTIVE_A_COLUMN[estimator.small_sample], 1)
+    if not estimator.small_sample and (
+        crowded or (estimator.method == "nd" and load > MOST_UNCORRECTED_LOAD)
+    ):
+        yield (
+            f"With {count(columns, 'adjustment column')}, neighbourhoods of {neighbourhood:,.0f} "
+            f"units and an effective sample size of {effective:,.0f}, the adjustment fits noise "
+            "and the interval may be too short. Use small_sample=True, or fewer terms."
+        )
+    elif crowded:
         yield (
             f"The fit has {columns:,} adjustment columns for an effective sample size of "
             f"{effective:,.0f} at the smaller exposure level. So many can cost more precision than "

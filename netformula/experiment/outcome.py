@@ -43,7 +43,7 @@ class Outcome:
             faulty |= np.isnan(self.values) & ~np.any(gaps, axis=0)
         if (faulty := faulty & rows).any():
             raise self._expr.error(
-                f"The outcome `{self.text}` is infinite, undefined or beyond {_LARGEST:g} for unit "
+                f"The outcome `{self.text}` is infinite, undefined or beyond {_LARGEST:g} for "
                 f"{self._scope.name_units(faulty)}. Use a transformation that is defined for them, "
                 "such as log1p, or set their outcome to missing."
             )

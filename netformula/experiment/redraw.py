@@ -152,7 +152,7 @@ def _outcomes(
         )
     if (bad := experiment.target.mask & ~np.isfinite(values)).any():
         raise NetformulaError(
-            f"outcome(d) returned a missing or infinite value for unit "
+            f"outcome(d) returned a missing or infinite value for "
             f"{name_units(experiment.inputs.labels, bad)}. Every unit in the target needs a number."
         )
     return values

@@ -164,7 +164,7 @@ class _DesignData:
         for codes, _, text in parts:
             if (codes < 0).any():
                 raise NetformulaError(
-                    f"The {role} `{text}` is missing for unit {self.name_units(codes < 0)}. Give "
+                    f"The {role} `{text}` is missing for {self.name_units(codes < 0)}. Give "
                     f"every unit a {role}."
                 )
         group, distinct = pd.MultiIndex.from_arrays([codes for codes, _, _ in parts]).factorize()

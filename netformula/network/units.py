@@ -13,10 +13,11 @@ from netformula.network.ids import UNKNOWN, UnitIds, distinct_names, spell
 
 
 def name_units(labels: np.ndarray, chosen: np.ndarray, most: int = 5) -> str:
-    """List the first few units that a mask chooses."""
+    """Write "unit 7" or "units 7, 9 and 40 more" for the units that a mask chooses."""
     rows = np.flatnonzero(chosen)
     shown = ", ".join(spell(label) for label in labels[rows[:most]])
-    return shown if len(rows) <= most else f"{shown} and {len(rows) - most:,} more"
+    more = f" and {len(rows) - most:,} more" * (len(rows) > most)
+    return f"unit{'s' * (len(rows) > 1)} {shown}{more}"
 
 
 class Units:

@@ -69,14 +69,16 @@ class Diagnostics(Report, kind="diagnostics"):
             del level["histogram"]
         return figures
 
-    def plot(self, ax: Axes | None = None, kind: str = "both") -> Axes:
-        """Plot overlap and balance, or with `kind` only "overlap" or "balance"; return the Axes.
+    def plot(self, ax: Axes | None = None, kind: str | None = None) -> Axes:
+        """Plot overlap and balance side by side, and return the Axes of balance.
 
-        With both, `ax` is split in two, and the Axes returned is the one for balance.
+        With `kind`, plot only "overlap" or "balance". A given `ax` holds one of them: balance by
+        default, or overlap if the model has no static columns.
         """
         from netformula.results import plots
 
-        check_choice("kind", kind, ("both", "overlap", "balance"))
+        if kind is not None:
+            check_choice("kind", kind, ("overlap", "balance"))
         return plots.diagnostics(ax, kind, self._levels, self._worst(), self.balance_threshold)
 
     def _worst(self) -> list[tuple[str, dict[str, Any]]]:

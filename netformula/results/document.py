@@ -25,6 +25,10 @@ class Grid(Stored, kind="grid"):
     panels: dict[int, str] = field(default_factory=dict)
     rules: list[int] = field(default_factory=list)
 
+    @property
+    def starred(self) -> bool:
+        return any(isinstance(cell, tuple) and cell[1] for row in self.rows for cell in row)
+
     def is_numeric(self, column: int) -> bool:
         return column > 0 and any(isinstance(row[column], tuple) for row in self.rows)
 

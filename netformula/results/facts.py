@@ -51,7 +51,7 @@ class Setting(Stored, kind="setting"):
 
     @property
     def labels(self) -> list[str]:
-        return [f"{self.exposure}: {label}" for label in self.short_labels]
+        return [f"{self.exposure}, {label}" for label in self.short_labels]
 
 
 def setting_of(experiment: Experiment) -> Setting:

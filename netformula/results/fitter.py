@@ -47,13 +47,15 @@ class Fitter:
         experiment.require_room(len(self.column_names(experiment.pairs[0], estimator)))
         found = self.observed.estimate(estimator)
         betas, balance, unadjusted = [], [], []
-        dropped: dict[str, None] = {}
+        dropped: dict[str, list[str]] = {}
         rho: dict[str, float] = {}
         for pair, label, fit in zip(
             experiment.pairs, setting.short_labels, found.fits, strict=True
         ):
             betas.append(self._named(pair, estimator, fit.beta))
-            dropped |= {n: None for n in self.column_names(pair, estimator) if n not in betas[-1]}
+            for name in self.column_names(pair, estimator):
+                if name not in betas[-1]:
+                    dropped.setdefault(name, []).append(label)
             rows = figures.balance_figures(self.observed, pair, found.kernel)
             balance += [{"contrast": label, **row} for row in rows]
             variance = self.observed.unadjusted(pair, found.kernel)[1][0]
@@ -80,7 +82,7 @@ class Fitter:
             *self.assignment_warnings,
             *guards.variance_warnings(experiment, setting.bandwidth, facts.kernel, near).values(),
             *guards.adjustment_warnings(
-                experiment, estimator, facts.columns, self._levels, balance, threshold
+                experiment, estimator, facts.columns, self._levels, balance, threshold, near["mean"]
             ),
         ]
         share = {
@@ -95,7 +97,10 @@ class Fitter:
             near,
             share,
             rho,
-            list(dropped),
+            [
+                name + f" for {' and '.join(labels)}" * (len(labels) < len(betas))
+                for name, labels in dropped.items()
+            ],
             warnings,
         )
         return Result(facts, diagnostics, self.compiled)

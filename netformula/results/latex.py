@@ -36,6 +36,7 @@ _CAPITALS = (
     "PSI",
     "OMEGA",
 )
+_LONG_LABEL, _WIDE = 40, 8
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[margin=2cm]{geometry}
 \usepackage{booktabs}
@@ -97,9 +98,10 @@ def _tabular(grid: Grid) -> str:
     width = len(grid.header or "ab")
     layout = r"lp{0.72\linewidth}"
     if grid.header:
-        starred = any(isinstance(cell, tuple) and cell[1] for row in grid.rows for cell in row)
-        right = r"r@{\hspace{1.7em}}" if starred else "r"
+        right = r"r@{\hspace{1.7em}}" if grid.starred else "r"
         layout = "".join(right if grid.is_numeric(at) else "l" for at in range(width))
+        if max(len(str(row[0])) for row in grid.rows) > _LONG_LABEL:
+            layout = r"p{0.3\linewidth}" + layout[1:]
     lines = [rf"\begin{{tabular}}{{{layout}}}", r"\toprule"]
     lines += [heading(grid.title)] if grid.title else []
     lines += [line(list(grid.header)), r"\midrule"] if grid.header else []
@@ -107,4 +109,7 @@ def _tabular(grid: Grid) -> str:
         lines += [r"\midrule"] * (at in grid.rules)
         lines += [heading(grid.panels[at])] if at in grid.panels else []
         lines.append(line(row))
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
+    table = "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
+    return (
+        r"{\footnotesize\setlength{\tabcolsep}{3pt}" + f"%\n{table}}}" if width > _WIDE else table
+    )

@@ -23,6 +23,10 @@ def _wrap(text: str, width: int, indent: str = "") -> list[str]:
     return textwrap.wrap(text, width, subsequent_indent=indent, break_on_hyphens=False) or [""]
 
 
+def _fold(cell: str, width: int) -> list[str]:
+    return [cell] if len(cell) <= width else _wrap(cell, width)
+
+
 def to_text(document: Document) -> str:
     tables = [_text_table(grid, document.width) if grid.header else [] for grid in document.grids]
     has_facts = any(grid.header is None for grid in document.grids)
@@ -54,6 +58,13 @@ def _text_table(grid: Grid, limit: int | None) -> list[str]:
         [_plain(cell) for cell in grid.header or []],
         *(list(map(_plain, r)) for r in grid.rows),
     ]
+    if grid.starred:  # stars hang outside the column, so that the digits stay aligned
+        for row, cells in zip(rows, [list[Cell](grid.header or []), *grid.rows], strict=True):
+            for at, cell in enumerate(cells[1:], start=1):
+                hanging = (
+                    0 if isinstance(cell, str) else len(cell[1]) + cell[0].endswith((")", "]"))
+                )
+                row[at] += " " * (3 - hanging)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     pieces = [list(range(1, len(widths)))]
     if limit is not None:
@@ -81,7 +92,7 @@ def _text_table(grid: Grid, limit: int | None) -> list[str]:
             lines += (
                 _wrap(grid.panels[at], max(len(rule), _PROSE_WIDTH)) if at in grid.panels else []
             )
-            folded = [_wrap(row[column], max(widths[column], 1)) for column in columns]
+            folded = [_fold(row[column], widths[column]) for column in columns]
             for line in range(max(map(len, folded))):
                 cells = ["".join(parts[line : line + 1]) for parts in folded]
                 lines.append(

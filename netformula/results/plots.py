@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -17,30 +18,36 @@ _LINES = ("-", "--", ":", "-.")
 _MARKERS = "osD^vP"
 _GREY = "0.55"
 _MOST_BALANCE_ROWS = 15
+_LABEL = 42
 
 
 def _axes(ax: Axes | None, height: float, width: float = 6.4) -> Axes:
     if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(figsize=(width, height), layout="constrained")[1]
+        ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
     elif not isinstance(ax, Axes):
         raise NetformulaError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def _text(text: str, width: int = 60) -> str:
+def _text(text: str, width: int = 52) -> str:
     """Fold a user's text, and keep matplotlib from reading it as mathematics."""
     return textwrap.fill(text, width, break_on_hyphens=False).replace("$", r"\$")
 
 
+def _size(labels: list[str]) -> tuple[float, float]:
+    """Return a height and width that leave the plot itself the same room whatever its labels."""
+    longest = max(map(len, labels))
+    lines = -(-longest // _LABEL)
+    return max(1.4 + (0.17 + 0.15 * lines) * len(labels), 2.6), 5.6 + 0.08 * min(longest, _LABEL)
+
+
 def _rows(ax: Axes | None, labels: list[str], label: str) -> Axes:
     """Return Axes with one row a label, the first on top, and a vertical line at zero."""
-    ax = _axes(ax, max(1.2 + 0.32 * len(labels), 2.4))
-    ax.set_yticks(range(len(labels)), [_text(text, 34) for text in labels])
+    ax = _axes(ax, *_size(labels))
+    ax.set_yticks(range(len(labels)), [_text(text, _LABEL) for text in labels])
     ax.set_ylim(len(labels) - 0.4, -0.6)
-    ax.set_ylabel(_text(label, max(24, 3 * len(labels))))
+    ax.set_ylabel(label)
     ax.axvline(0, color=_GREY, linewidth=0.9, linestyle="--", zorder=1)
     return ax
 
@@ -71,13 +78,14 @@ def sensitivity(ax: Axes | None, lines: dict[str, list[tuple[int, float]]], chos
     ax = _axes(ax, 3.8)
     for at, (label, points) in enumerate(lines.items()):
         style = f"k{_MARKERS[at % 6]}{_LINES[at % 4]}"
-        # The space keeps a label that starts with an underscore in the legend.
-        ax.plot(*np.transpose(sorted(points)), style, label=f" {_text(label)}")
+        ax.plot(*np.transpose(sorted(points)), style, label=_text(label))
     ax.axhline(0, color=_GREY, linewidth=0.9)
-    ax.axvline(chosen, color=_GREY, linestyle=":", label=" the model's bandwidth")
+    ax.axvline(chosen, color=_GREY, linestyle=":", label="the model's bandwidth")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="Bandwidth (steps in the network)", ylabel="Standard error")
-    ax.legend(framealpha=1, edgecolor="white")
+    top = np.nanmax([0, *(se for points in lines.values() for _, se in points)]) or 1
+    ax.set_ylim(-0.04 * top, top * (1.2 + 0.1 * (len(lines) // 2)))  # room for the legend
+    ax.legend(loc="upper center", ncols=2, framealpha=1, edgecolor="white")
     return ax
 
 
@@ -106,7 +114,7 @@ def distributions(ax: Axes | None, errors: dict[str, np.ndarray]) -> Axes:
 
 def diagnostics(
     ax: Axes | None,
-    kind: str,
+    kind: str | None,
     levels: list[dict[str, Any]],
     balance: list[tuple[str, dict[str, Any]]],
     threshold: float,
@@ -116,12 +124,12 @@ def diagnostics(
     if kind == "overlap" or not balance:
         return _overlap(_axes(ax, 3.6), levels)
     shown = balance[:_MOST_BALANCE_ROWS]
-    ax = _axes(ax, max(1.4 + 0.3 * len(shown), 3.6), 9.5 if kind == "both" else 6.4)
-    if kind == "both" and (place := ax.get_subplotspec()) is not None:
-        halves = place.subgridspec(1, 2, wspace=0.1 if ax.figure.get_constrained_layout() else 0.7)
-        ax.set_subplotspec(halves[1])
-        _overlap(_axes(ax.figure.add_subplot(halves[0]), 0), levels)
-    _rows(ax, [label for label, _ in shown], "Column")
+    if ax is None and kind is None:
+        height, width = _size([label for label, _ in shown])
+        size = width + 3.6, max(height, 3.6)
+        beside, ax = pyplot.subplots(1, 2, figsize=size, layout="constrained")[1]
+        _overlap(_axes(beside, 0), levels)
+    ax = _rows(ax, [label for label, _ in shown], "Column")
     ax.plot([row["z"] for _, row in shown], range(len(shown)), "o", color="black")
     for side in (-threshold, threshold):
         ax.axvline(side, color=_GREY, linestyle=":")

@@ -121,7 +121,9 @@ def methods_paragraph(facts: Facts, warnings: list[str]) -> str:
     setting, chosen = facts.setting, facts.estimator
     sentences = [f"We estimate the {estimand(setting)}, over {target(setting)}."]
     if setting.excluded:
-        sentences.append(f"We leave out {left_out(setting)}; they remain in the network.")
+        sentences.append(
+            f"The units left out, which remain in the network, are {left_out(setting)}."
+        )
     sentences.append(f"The design is {design(setting)}.")
     weighting = "Horvitz-Thompson" if chosen.weights == "ht" else "Hajek"
     if facts.columns:
@@ -146,8 +148,8 @@ def methods_paragraph(facts: Facts, warnings: list[str]) -> str:
         )
     elif facts.columns and not chosen.normalize:
         sentences.append("No column is normalised.")
-    rule = "; the bandwidth follows the rule of Leung (2022)" * setting.automatic
-    sentences.append(f"Standard errors are {variance(setting, facts.kernel)}{rule}.")
+    hac = variance(setting, facts.kernel).replace("(automatic)", "(by the rule of Leung 2022)")
+    sentences.append(f"Standard errors are {hac}.")
     if not setting.independent:
         sentences.append("The method's theory covers independent assignment only.")
     for label, effect in zip(setting.short_labels, facts.effects(), strict=True):

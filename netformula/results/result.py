@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
 import pandas as pd
 
 from netformula.errors import check_whole
@@ -164,7 +163,8 @@ class Result(Stored, kind="result"):
 
         setting = self._facts.setting
         rows = list(zip(setting.short_labels, self._facts.effects(alpha), strict=True))
-        return plots.intervals(ax, rows, setting.outcome, f"Contrast in {setting.exposure}", alpha)
+        ax = plots.intervals(ax, rows, setting.outcome, "Contrast", alpha)
+        return plots.titled(ax, f"Exposure: {setting.exposure}")
 
     def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
         """Return the result as built-in values, as the command line's JSON has it."""
@@ -196,22 +196,26 @@ class Result(Stored, kind="result"):
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    # maketables finds these attributes by name, so it need not be installed.
+    # maketables finds these attributes by name, so it need not be installed. Some of its releases
+    # read any object with `params` as statsmodels', and then look for the first two.
+
+    cov_type = "network HAC"
+
+    @property
+    def endog_names(self) -> str:
+        """The outcome's name."""
+        return self._facts.setting.outcome
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         names = {"estimate": "b", "z": "t", "ci_low": "ci95l", "ci_high": "ci95u"}
-        # maketables reads a colon in a name as an interaction.
-        setting = self._facts.setting
-        labels = [f"{setting.exposure} = {label}" for label in setting.short_labels]
-        frame = self.summary_frame().rename(columns=names)
-        return frame.set_axis(pd.Index(np.array(labels, dtype=object), name="Coefficient"))
+        return self.summary_frame().rename(columns=names).rename_axis("Coefficient")
 
     def __maketables_stat__(self, key: str) -> Any:
         facts = self._facts
         return {
             "N": self.nobs,
-            "se_type": "network HAC",
+            "se_type": self.cov_type,
             "bandwidth": str(self.bandwidth),
             "kernel": self.kernel,
             "estimator": METHODS[
@@ -221,11 +225,11 @@ class Result(Stored, kind="result"):
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._facts.setting.outcome
+        return self.endog_names
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
-        return {"vcov_type": "network HAC", "clustervar": None}
+        return {"vcov_type": self.cov_type, "clustervar": None}
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:

@@ -99,7 +99,9 @@ class Comparison(Report, kind="comparison"):
             name = label + " (biased)" * biased + f", {contrast}" * (len(setting.contrasts) > 1)
             rows.append((name, None if label in self.failures else row | {"biased": biased}))
         ax = plots.intervals(ax, rows, setting.outcome, "Estimator", alpha)
-        return plots.titled(ax, setting.labels[0] if len(setting.labels) == 1 else setting.exposure)
+        return plots.titled(
+            ax, f"Exposure: {setting.labels[0] if len(setting.labels) == 1 else setting.exposure}"
+        )
 
     def _notes(self, shown: list[str]) -> list[str]:
         """Explain the failures and the biased rows among the estimators shown."""

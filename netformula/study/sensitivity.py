@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _MEANINGS = {
     "too narrow": "leaves out pairs whose exposures share a treatment",
-    "too wide": "neighbourhoods cover so much of the target that the variance means little",
+    "too wide": "neighbourhoods cover so much of the target that the interval may be too short",
     "overlap": "the uniform variance was not positive, so the overlap kernel was used",
 }
 
@@ -51,11 +51,13 @@ class Sensitivity(Report, kind="sensitivity"):
         """Plot the standard error against the bandwidth, and return the Axes."""
         from netformula.results import plots
 
+        setting = self._setting
         lines = {
-            label: [(row["bandwidth"], row["se"]) for row in self._rows if row["contrast"] == label]
-            for label in self._setting.labels
+            short: [(row["bandwidth"], row["se"]) for row in self._rows if row["contrast"] == label]
+            for short, label in zip(setting.short_labels, setting.labels, strict=True)
         }
-        return plots.sensitivity(ax, lines, self._setting.bandwidth)
+        ax = plots.sensitivity(ax, lines, setting.bandwidth)
+        return plots.titled(ax, f"Exposure: {setting.exposure}")
 
     def _document(self) -> Document:
         setting = self._setting

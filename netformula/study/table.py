@@ -121,11 +121,12 @@ class _Layout:
         marks = (mark for level, mark in _STARS.items() if effect["p"] < level)
         return next(marks, "") if self.stars else ""
 
-    def note(self) -> str:
+    def notes(self) -> list[str]:
         under = "standard errors in parentheses"
         if self.show == "ci":
             under = f"{100 * (1 - self.alpha):g}% intervals in brackets"
-        return f"Network-robust {under}." + " * p < 0.10, ** p < 0.05, *** p < 0.01." * self.stars
+        stars = ["Stars: * p < 0.10, ** p < 0.05, *** p < 0.01."] * self.stars
+        return [f"Network-robust {under}.", *stars]
 
 
 def _columns(
@@ -146,7 +147,8 @@ def _columns(
     layout.add("Bandwidth", [whole(facts.setting.bandwidth) for facts in fits])
     if any(facts.kernel != "uniform" for facts in fits):
         layout.add("Kernel", [facts.kernel for facts in fits])
-    notes = [f"Outcome: {outcomes[0]}. " * (len(set(outcomes)) == 1) + layout.note()]
+    notes = layout.notes()
+    notes[0] = f"Outcome: {outcomes[0]}. " * (len(set(outcomes)) == 1) + notes[0]
     notes += _warned([name for name, one in zip(labels, results, strict=True) if _warns(one)])
     grid = Grid(["", *labels], layout.rows, rules=[rule])
     return Document("", [grid], notes, [["", *labels], *layout.records])
@@ -179,7 +181,7 @@ def _panels(
     shown = list(TABLE_2 if fitted == list(PAPER) else fitted) if estimators is None else estimators
     for label in shown:
         check_choice("estimator", label, fitted)
-    panels, notes, warned = {}, [layout.note()], []
+    panels, notes, warned = {}, layout.notes(), []
     for at, comparison in enumerate(comparisons):
         setting = comparison._setting
         name = labels[at] if labels else f"{setting.outcome}, exposure {setting.exposure}"
