@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import textwrap
 import unicodedata
 
 from netformula.errors import NetformulaError
@@ -36,7 +37,7 @@ _CAPITALS = (
     "PSI",
     "OMEGA",
 )
-_LONG_LABEL, _WIDE = 40, 8
+_LONG_HEAD, _LONG_LABEL, _WIDE = 32, 40, 8
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[margin=2cm]{geometry}
 \usepackage{booktabs}
@@ -88,10 +89,14 @@ def to_latex(document: Document, caption: str | None, label: str | None, standal
     return f"{_PREAMBLE}\n{body}\n\\end{{document}}\n" if standalone else f"{body}\n"
 
 
-def _tabular(grid: Grid) -> str:
-    def line(row: list[Cell]) -> str:
-        return " & ".join(map(escape, row)) + r" \\"
+def _column_head(text: str) -> str:
+    lines = [escape(line) for line in textwrap.wrap(text, _LONG_HEAD, break_long_words=False)]
+    if len(lines) < 2:
+        return "".join(lines)
+    return r"\begin{tabular}[b]{@{}r@{}}" + r"\\ ".join(lines) + r"\end{tabular}"
 
+
+def _tabular(grid: Grid) -> str:
     def heading(text: str) -> str:
         return rf"\multicolumn{{{width}}}{{l}}{{\textit{{{escape(text)}}}}} \\"
 
@@ -104,11 +109,13 @@ def _tabular(grid: Grid) -> str:
             layout = r"p{0.3\linewidth}" + layout[1:]
     lines = [rf"\begin{{tabular}}{{{layout}}}", r"\toprule"]
     lines += [heading(grid.title)] if grid.title else []
-    lines += [line(list(grid.header)), r"\midrule"] if grid.header else []
+    lines += (
+        [" & ".join(map(_column_head, grid.header)) + r" \\", r"\midrule"] if grid.header else []
+    )
     for at, row in enumerate(grid.rows):
         lines += [r"\midrule"] * (at in grid.rules)
         lines += [heading(grid.panels[at])] if at in grid.panels else []
-        lines.append(line(row))
+        lines.append(" & ".join(map(escape, row)) + r" \\")
     table = "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
     return (
         r"{\footnotesize\setlength{\tabcolsep}{3pt}" + f"%\n{table}}}" if width > _WIDE else table

@@ -19,6 +19,12 @@ def _plain(cell: Cell) -> str:
     return " ".join(cell.split()) if isinstance(cell, str) else "".join(cell)
 
 
+def _with_room_for_stars(cell: Cell) -> str:
+    """Pad a cell so that stars and closing brackets hang past the aligned digits."""
+    hanging = 0 if isinstance(cell, str) else len(cell[1]) + cell[0].endswith((")", "]"))
+    return _plain(cell) + " " * (3 - hanging)
+
+
 def _wrap(text: str, width: int, indent: str = "") -> list[str]:
     return textwrap.wrap(text, width, subsequent_indent=indent, break_on_hyphens=False) or [""]
 
@@ -54,17 +60,9 @@ def _text_facts(grid: Grid) -> list[str]:
 
 def _text_table(grid: Grid, limit: int | None) -> list[str]:
     """Lay a table out; past the limit, fold its first column and then stack its other ones."""
-    rows = [
-        [_plain(cell) for cell in grid.header or []],
-        *(list(map(_plain, r)) for r in grid.rows),
-    ]
-    if grid.starred:  # stars hang outside the column, so that the digits stay aligned
-        for row, cells in zip(rows, [list[Cell](grid.header or []), *grid.rows], strict=True):
-            for at, cell in enumerate(cells[1:], start=1):
-                hanging = (
-                    0 if isinstance(cell, str) else len(cell[1]) + cell[0].endswith((")", "]"))
-                )
-                row[at] += " " * (3 - hanging)
+    show = _with_room_for_stars if grid.starred else _plain
+    given: list[list[Cell]] = [list(grid.header or []), *grid.rows]
+    rows = [[_plain(label), *map(show, cells)] for label, *cells in given]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     pieces = [list(range(1, len(widths)))]
     if limit is not None:
