@@ -79,7 +79,7 @@ def peer(bench: Bench) -> None:
         ours = bench.run("fit", "geometric", n, repeats=15)
         theirs = bench.run("peer", "geometric", n, bench.peer)
         like = bench.run("like_peer", "geometric", n)
-        agree(like, theirs, 1e-6)
+        agree(like | {"se": like["sandwich"]}, theirs, 1e-8)
         ratio, baseline = theirs["seconds"] / ours["seconds"], f"spillover-effects: {cost(theirs)}"
         row(
             f"{n:,} units, each default",
@@ -90,7 +90,14 @@ def peer(bench: Bench) -> None:
             ratio >= goal,
         )
         ratio = theirs["seconds"] / like["seconds"]
-        row(f"{n:,} units, both Lin with `psd`", like, "the same", f"{ratio:.1f}x", "", True)
+        row(
+            f"{n:,} units, both Lin with `psd`",
+            like,
+            "the same",
+            f"{ratio:.1f}x; SEs differ by {abs(like['se'] / theirs['se'] - 1):.1%}",
+            "",
+            True,
+        )
 
 
 def phi0(bench: Bench) -> None:

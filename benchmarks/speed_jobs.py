@@ -79,7 +79,7 @@ def automatic(graph) -> dict:
 
 
 def without_isolates(graph):
-    """The peer gives no variance for the target that netformula uses unless these are gone."""
+    """Isolated units have no overlap, and the two tools leave them out at different steps."""
     linked = np.flatnonzero(np.diff(graph.indptr))
     return graph[linked][:, linked]
 
@@ -108,7 +108,16 @@ def like_peer(graph) -> dict:
     graph = without_isolates(graph)
     data = units(graph)
     options = {"bandwidth": 3, "kernel": "psd", "method": "lin", "small_sample": False}
-    return figures(*timed(lambda: nf.fit(spec("X"), data, graph, **options), 0))
+    seconds, result = timed(lambda: nf.fit(spec("X"), data, graph, **options), 0)
+    # The peer's SE is the regression's sandwich, which divides by the weights' total and not by n.
+    # Passing that sandwich through netformula's kernel must give the peer's SE exactly.
+    exposed, chance = majority(graph, data["D"].to_numpy())
+    x, w = (data["X"] - data["X"].mean()).to_numpy(), 1 / np.where(exposed, chance, 1 - chance)
+    design = np.column_stack([exposed, ~exposed, exposed * x, ~exposed * x])
+    solve = np.linalg.solve(design.T * w @ design, design.T * w)
+    influence = (solve[0] - solve[1]) * (data["Y"] - design @ (solve @ data["Y"])).to_numpy()
+    variance = result._compiled.experiment.kernel("psd", 3).gram(influence[:, None])[0, 0]
+    return figures(seconds, result) | {"sandwich": np.sqrt(variance)}
 
 
 def cube(graph) -> dict:

@@ -1,0 +1,149 @@
+"""Run the code blocks of the README and docs, and check the output shown under them.
+
+`python tests/test_docs.py` rewrites the outputs. Blocks marked `sh install` need a package index;
+.ci/run runs the README's.
+"""
+
+import contextlib
+import inspect
+import io
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import textwrap
+import warnings
+from pathlib import Path
+
+import pytest
+from support import ROOT, ignore_guards
+
+import netformula as nf
+from netformula.cli.arguments import parser
+from netformula.compiler.functions import FUNCTIONS
+from netformula.compiler.operators import OPERATORS
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(
+    r"^```([^\n]*)\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.MULTILINE | re.DOTALL
+)
+SHORTENED = {
+    "table1.py": "--reps 20 --jobs 1",
+    "calibration.py": "--reps 20 --jobs 1 --only Homophily",
+    "speed.py": "phi0",
+}
+
+
+def run_python(code, names):
+    def show(message, *_):
+        print(f"{type(message).__name__}: {message}")
+
+    warnings.showwarning = show
+    with contextlib.redirect_stdout(io.StringIO()) as out:
+        exec(code, names)
+    return out.getvalue()
+
+
+def run_shell(code):
+    if "pdflatex" in code and not shutil.which("pdflatex"):
+        pytest.skip("pdflatex is not installed")
+    python = f'"{sys.executable}"'
+    prelude = (
+        f'set -e; python() {{ {python} "$@"; }}; netformula() {{ python -m netformula "$@"; }}\n'
+    )
+    if benchmark := re.match(r"python benchmarks/(\S+)", code):
+        code = f"cd '{ROOT}'; {code.strip()} {SHORTENED[benchmark[1]]} || test $? = 1"
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    done = subprocess.run(
+        ["bash", "-c", prelude + code], env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
+    if benchmark:
+        assert re.search(r"^\| \w.* \| [\d.,]+", done.stdout, re.MULTILINE), done.stderr
+    return "" if benchmark else done.stdout
+
+
+def run_formula(code, _):
+    village = nf.datasets.village()
+    nf.fit(code, village.data.assign(decided=village.data["D"]), village.network)
+    return ""
+
+
+def outputs(page, shared):
+    """Yield each block with its real output, running the page in the current directory."""
+    if page.name == "tutorial.md":
+        Path("insurance").symlink_to(shared() / "insurance")
+    names = {"__name__": "__main__"}
+    runners = {"python": run_python, "sh": lambda code, _: run_shell(code), "formula": run_formula}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", nf.NetformulaWarning)
+        for block in BLOCK.finditer(page.read_text(encoding="utf-8")):
+            if block[1] != "sh install":
+                yield block, runners[block[1]](block[2], names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_blocks(page, request, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for block, output in outputs(page, lambda: request.getfixturevalue("shared")):
+        assert output.split() == (block[3] or "").split(), block[2]
+
+
+@ignore_guards
+def test_the_translations_from_r_run():
+    text, names = (ROOT / "docs" / "from-r.md").read_text(encoding="utf-8"), {}
+    exec(BLOCK.search(text)[2], names)
+    calls = re.findall(r"`((?:nf\.fit|nf\.table|fit\.)[^`]*)`", text)
+    assert len(calls) > 12
+    for call in calls:
+        assert eval(call.replace(r"\|", "|"), names) is not None
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    prose = BLOCK.sub("", page.read_text(encoding="utf-8"))
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_reference_pages_leave_nothing_out():
+    def missing(page, names):
+        text = (ROOT / page).read_text(encoding="utf-8")
+        return [name for name in names if not name.startswith(("_", "np.")) and name not in text]
+
+    members = [*nf.__all__, *nf.datasets.__all__[1:], *dir(nf.Model), *dir(nf.Result)]
+    for function in (nf.Model, nf.Model.fit, nf.simulate, nf.table):
+        members += [name for name in inspect.signature(function).parameters if name != "self"]
+    assert not missing("docs/api.md", members)
+    assert not missing("docs/language.md", [*OPERATORS, *FUNCTIONS])
+    fit = parser()._subparsers._group_actions[0].choices["fit"]
+    assert not missing("docs/command-line.md", re.findall(r"--[a-z-]+", fit.format_usage()))
+    assert not missing("README.md", [f"docs/{page.name}" for page in PAGES[1:]])
+
+
+def rewrite(page):
+    text = page.read_text(encoding="utf-8")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        found = list(outputs(page, lambda: ROOT.parent / "shared" / "data"))
+        for picture in set(re.findall(r"\(docs/(\w+\.png)\)", text)):
+            shutil.copy(picture, ROOT / "docs")
+    for block, output in reversed(found):
+        lines = [
+            line if len(line) <= 110 else textwrap.fill(line, 96) for line in output.splitlines()
+        ]
+        shown = "\n```text\n" + "\n".join(lines).rstrip() + "\n```\n" if output else ""
+        text = f"{text[: block.end(2)]}```\n{shown}{text[block.end() :]}"
+    page.write_text(text, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    for page in PAGES:
+        if len(sys.argv) == 1 or page.name in sys.argv:
+            rewrite(page)
