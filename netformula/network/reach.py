@@ -13,6 +13,7 @@ from netformula.network.distances import Distances
 from netformula.network.graph import keep_entries, row_of_entries, with_data
 
 PAIR_BUDGET = 10_000_000
+_SMALL_GRAPH = 50_000
 _SAMPLE = 64
 _CACHED_CELLS = 4_000_000
 
@@ -75,10 +76,12 @@ def reach(
 ) -> Reach:
     """Choose how to hold the neighbourhoods: stored within the budget of pairs, else searched."""
     adjacency = distances.adjacency
+    # Past the cache, scipy's products are slow enough that loading the compiled search pays sooner.
+    budget = PAIR_BUDGET if distances.size <= _SMALL_GRAPH else PAIR_BUDGET // 3
     neighbours = adjacency.nnz * len(rows) / distances.size
-    if len(rows) * distances.size > PAIR_BUDGET and (
-        min(radius, 2) * neighbours > PAIR_BUDGET
-        or estimate_pairs(adjacency, radius, rows, shared) > PAIR_BUDGET
+    if len(rows) * distances.size > budget and (
+        min(radius, 2) * neighbours > budget
+        or estimate_pairs(adjacency, radius, rows, shared) > budget
     ):
         from netformula.network.search import SearchedReach
 
