@@ -1,9 +1,11 @@
-"""A progress bar on standard error that appears only once a job proves long."""
+"""Long jobs: a progress bar that appears only once a job proves long, and Ctrl-C."""
 
 from __future__ import annotations
 
+import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Any
 
@@ -33,3 +35,17 @@ def progress(
     finally:
         if bar is not None:
             bar.close()
+
+
+def interruptibly(work: Callable[[], Any]) -> Any:
+    """Run one long library call in a thread, so that Ctrl-C returns at once and not when it ends."""
+    future: Future[Any] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future.result()

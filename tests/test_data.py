@@ -100,6 +100,15 @@ def test_yes_no_columns_work_as_numbers_and_as_labels():
         assert_same(fit(spec("early + nbr_mean(early)", f"exposure={exposure}"), words), wanted)
 
 
+def test_categories_spelled_two_ways():
+    with warns("`g` has the values 'A ' and 'a'"):
+        fit(spec("g"), DATA.assign(g=GROUP.mask(ROW == 0, "A ")))
+    accents = GROUP.replace("a", "\u00e9").mask(ROW == 0, "e\u0301")
+    assert_same(fit(spec("g"), DATA.assign(g=accents)), fit(spec("g"), DATA.assign(g=GROUP)))
+    answers = GROUP.map({"a": "Yes", "b": "yes ", "c": "no"})
+    assert_same(fit(spec("g"), DATA.assign(g=answers)), fit(spec("g"), DATA.assign(g=GROUP == "c")))
+
+
 def test_large_integer_labels_stay_apart():
     assert_same(
         fit(spec("C(k)"), DATA.assign(k=2**60 + ROW % 3)), fit(spec("g"), DATA.assign(g=GROUP))

@@ -153,6 +153,12 @@ def test_groups_and_coordinates():
     shuffled = DATA.sample(frac=1, random_state=0)
     for build, matrix in (
         (lambda **ids: nf.Network.from_groups(labels, **ids), together),
+        (
+            lambda **ids: nf.Network.from_groups(
+                labels.astype(object).mask(labels.index == 0, f" {labels[0]:.0f}"), **ids
+            ),
+            together,
+        ),
         (lambda **ids: nf.Network.from_coordinates(pd.DataFrame(xy), 0.07, **ids), near),
     ):
         wanted = nf.fit(spec(), DATA, matrix)

@@ -25,6 +25,7 @@ from netformula.compiler.operators import OPERATORS
 from netformula.compiler.scope import CONSTANTS, Scope
 from netformula.compiler.table import TRUTH, Column, tidy
 from netformula.errors import NetformulaError, examples, suggest
+from netformula.frames import normal_name
 from netformula.language.syntax import Call, Chain, Expr, Items, Name, Number, Text, Unary, ungroup
 from netformula.limits import MAX_COLUMNS, MAX_NESTING, require_memory
 
@@ -167,6 +168,11 @@ class Compiler:
     def categories(self, column: Column, traits: Traits | None = None) -> Categorical:
         """Read a column as categories; when adjusting, a missing value is a level of its own."""
         codes, levels = column.categories()
+        if twins := column.near_twins():
+            self.scope.note(
+                f"`{column.name}` has the values {twins[0]!r} and {twins[1]!r}, which count as "
+                "different categories. If they are the same, spell them alike."
+            )
         values = np.where(codes < 0, len(levels) if self.adjusting else np.nan, codes)
         if self.adjusting and (codes < 0).any():
             levels = [*levels, MISSING_LEVEL]
@@ -291,7 +297,7 @@ class Compiler:
             recode = {code: codes.get(str(level), -np.inf) for code, level in pairs}
             lookup = np.vectorize(lambda code: recode.get(code, np.nan), otypes=[float])
             return logic.compare(operator, value.node, pointwise(lookup, second.node))
-        wanted = str(self.literal(other))
+        wanted = normal_name(self.literal(other))
         if wanted not in codes:
             raise self._no_level(expr, other, wanted, list(codes))
         return logic.compare(operator, value.node, codes[wanted])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,6 +49,15 @@ class Column(Stored, kind="column"):
             return self.codes, self.levels
         codes, levels = pd.factorize(self.numbers, sort=True)
         return codes, [tidy(level) for level in levels]
+
+    def near_twins(self) -> tuple[Any, Any] | None:
+        """Return two levels that differ only in case, spacing, width or a final full stop."""
+        seen: dict[str, Any] = {}
+        for level in self.levels or ():
+            key = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".")
+            if seen.setdefault(key, level) != level:
+                return seen[key], level
+        return None
 
     def doubt(self) -> tuple[int | None, str] | None:
         """If this is probably not meant as categories, return the row to blame and the reason."""
@@ -99,6 +109,10 @@ def read_column(name: str, series: pd.Series) -> Column:
             f"Column `{name}` holds lists or other containers. Give it one value a cell."
         ) from None
     levels = [_plain(level, declared) for level in uniques]
+    words = [str(level).strip().casefold() for level in levels]
+    if set(words) <= {*TRUTH, ""}:  # "Yes" and "yes " are one answer
+        spelling = dict(sorted(zip(words, levels, strict=True), key=lambda pair: str(pair[1])))
+        levels = [spelling[word] for word in words]
     kept = [level for level in dict.fromkeys(levels) if str(level).strip()]
     kept = kept if declared else sorted(kept)
     place = {level: at for at, level in enumerate(kept)}
@@ -114,7 +128,7 @@ def _plain(level: Any, declared: bool) -> Any:
     if isinstance(level, int | float | np.integer | np.floating):
         number = int(level) if isinstance(level, int | np.integer) else tidy(float(level))
         return number if declared else str(number)
-    return str(level)
+    return normal_name(level)
 
 
 def _as_numbers(levels: list[Any], codes: np.ndarray) -> np.ndarray | None:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse import csgraph
 
 from netformula.errors import NetformulaError
@@ -14,8 +14,10 @@ from netformula.limits import require_memory
 from netformula.network.distances import Distances
 from netformula.network.graph import pattern
 from netformula.network.reach import PAIR_BUDGET, Reach, StoredReach, estimate_pairs, reach, within
+from netformula.progress import interruptibly
 
 PSD_LIMIT = 10_000
+_SLOW = 1_500
 
 
 class Kernel(Protocol):
@@ -118,7 +120,7 @@ class PositivePart:
         sizes = _component_sizes(uniform)
         _check_size(sizes.max())
         require_memory(
-            8.0 * sizes.sum() + 32.0 * sizes.max() ** 2, 'kernel="psd"', 'Use kernel="overlap".'
+            8.0 * sizes.sum() + 40.0 * sizes.max() ** 2, 'kernel="psd"', 'Use kernel="overlap".'
         )
         order = np.lexsort((csgraph.connected_components(uniform, directed=False)[1], sizes))
         uniform = uniform[order][:, order].tocoo()
@@ -132,7 +134,8 @@ class PositivePart:
             i, j = uniform.row[inside] - start, uniform.col[inside] - start
             stack = np.zeros((units // size, size, size))
             stack[i // size, i % size, j % size] = 1
-            stack = _clip_eigenvalues(stack)
+            clip = partial(_clip_eigenvalues, stack)
+            stack = interruptibly(clip) if size > _SLOW else clip()
             members = order[start : start + units].reshape(-1, size)
             self._stacks.append((members, stack))
             self.row_sums[members] = stack.sum(axis=2)
@@ -160,14 +163,9 @@ def _check_size(largest: int) -> None:
 
 
 def _clip_eigenvalues(stack: np.ndarray) -> np.ndarray:
-    if len(stack) == 1:  # in place: this can be most of the machine's memory
-        values, vectors = linalg.eigh(
-            stack[0].T, overwrite_a=True, check_finite=False, driver="evd"
-        )
-        root = vectors[:, values > 0] * np.sqrt(values[values > 0])
-        return (root @ root.T)[None]
     values, vectors = np.linalg.eigh(stack)
-    return (vectors * np.maximum(values, 0)[:, None, :]) @ vectors.transpose(0, 2, 1)
+    vectors *= np.sqrt(np.maximum(values, 0))[:, None, :]
+    return np.matmul(vectors, vectors.transpose(0, 2, 1), out=stack)
 
 
 KERNELS = ("uniform", "overlap", "psd")

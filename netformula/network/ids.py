@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from netformula.errors import NetformulaError, count, examples
+from netformula.frames import normal_name
 
 UNKNOWN, BLANK, _AMBIGUOUS = -1, -2, -3
 _NUMERAL = re.compile(r"[+-]?[0-9]{1,40}(\.[0-9]{0,40})?([eE][+-][0-9]{1,2})?")
@@ -50,14 +51,19 @@ def spell(name: Any) -> str:
     return name.decode(errors="replace") if isinstance(name, bytes) else str(name)
 
 
+def trimmed(text: str) -> str:
+    """Drop stray spaces, and compose accents."""
+    return normal_name(text.strip())
+
+
 def _as_number(text: str) -> Any:
-    text = text.strip()
+    text = trimmed(text)
     return Decimal(text) if _NUMERAL.fullmatch(text) else text
 
 
 # From strictest to loosest. A name takes the first reading that finds a unit, so ids that a looser
 # one would merge ("007" and "7") stay apart.
-_READINGS: tuple[Callable[[str], Any], ...] = (str, str.strip, _as_number)
+_READINGS: tuple[Callable[[str], Any], ...] = (str, trimmed, _as_number)
 
 
 def _inexact(values: np.ndarray) -> np.ndarray:

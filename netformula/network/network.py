@@ -14,7 +14,7 @@ from scipy import sparse
 from netformula.errors import NetformulaError, count, examples
 from netformula.frames import as_frame, as_series, is_frame, pick
 from netformula.limits import require_memory
-from netformula.network.ids import UnitIds, distinct_names
+from netformula.network.ids import UnitIds, distinct_names, spell, trimmed
 from netformula.storage import Stored
 
 _BYTES_AN_EDGE = 80
@@ -140,8 +140,9 @@ class Network(Stored, kind="network"):
         """
         series = as_series(labels, "labels")
         codes, names = distinct_names(series)
-        blank = np.array([isinstance(name, str) and not name.strip() for name in names] + [True])
-        rows = np.flatnonzero(~blank[codes])
+        texts = np.array([trimmed(spell(name)) or None for name in names.tolist()] + [None])
+        codes = pd.factorize(texts)[0][codes]
+        rows = np.flatnonzero(codes >= 0)
         sizes = np.bincount(codes[rows], minlength=1).astype(float)
         require_memory(
             _BYTES_AN_EDGE * float(sizes @ sizes),
