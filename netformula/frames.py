@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
+from collections.abc import Mapping, Set
 from typing import Any
 
 import pandas as pd
@@ -42,8 +43,12 @@ def as_series(value: Any, role: str) -> pd.Series:
         return value
     if hasattr(value, "to_frame") and not isinstance(value, pd.Index):
         return as_frame(value.to_frame(), role).iloc[:, 0]
-    if not pd.api.types.is_list_like(value) or getattr(value, "ndim", 1) != 1:
-        raise NetformulaError(f"{role} must be a list, array or series with one entry a unit.")
+    unordered = isinstance(value, Mapping | Set)
+    if unordered or not pd.api.types.is_list_like(value) or getattr(value, "ndim", 1) != 1:
+        raise NetformulaError(
+            f"{role} must be a list, array or series with one entry a unit, not a "
+            f"{type(value).__name__}."
+        )
     if hasattr(value, "dtype"):
         return pd.Series(value)
     # Left to itself, pandas would turn large integers beside a None into floats.

@@ -29,6 +29,13 @@ from netformula.study.sensitivity import Sensitivity, sensitivity
 if TYPE_CHECKING:
     import sparse
 
+_IN_THE_FORMULA = {
+    "exposure": "Y ~ X | exposure=majority(D)",
+    "treatment": "D ~ Bernoulli(0.5); Y ~ X",
+    **dict.fromkeys(("cluster", "clusters"), "D ~ Cluster(village, p=0.5); Y ~ X"),
+    **dict.fromkeys(("block", "blocks"), "D ~ Complete(by=school); Y ~ X"),
+}
+
 
 class Model(Stored, kind="model"):
     """A specification compiled against data and a network, ready for any number of fits.
@@ -103,7 +110,7 @@ class Model(Stored, kind="model"):
             seed=seed,
             context=context,
         )
-        experiment = Experiment(inputs, program, Table(frame))
+        experiment = Experiment(inputs, program, Table(frame, inputs.columns))
         self._compiled = Compiled(experiment.inputs, experiment)
         self._index = frame.index if id is None else pd.Index(inputs.labels, name=id)
         for note in experiment.notes:
@@ -224,6 +231,8 @@ def fit(spec: str, data: Any, network: Any, **options: Any) -> Result:
     compiling = list(inspect.signature(Model.__init__).parameters)[4:]
     fitting = list(inspect.signature(Model.fit).parameters)[1:]
     for name in options:
+        if name in _IN_THE_FORMULA:
+            raise NetformulaError(f"{name}= goes in the formula, as in `{_IN_THE_FORMULA[name]}`.")
         check_choice("option", name, compiling + fitting)
     chosen = {name: options.pop(name) for name in fitting if name in options}
     choose_estimator(**chosen)  # before the slow part

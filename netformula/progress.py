@@ -38,7 +38,7 @@ def progress(
 
 
 def interruptibly(work: Callable[[], Any]) -> Any:
-    """Run one long library call in a thread, so that Ctrl-C returns at once and not when it ends."""
+    """Run one long library call in a thread, so that Ctrl-C need not wait for its end."""
     future: Future[Any] = Future()
 
     def run() -> None:

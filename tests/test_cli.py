@@ -133,6 +133,7 @@ def test_warnings_go_to_standard_error(run, files):
         ([spec(), "--alpha", "5"], "between 0 and 1"),
         ([spec(), "--output", "units.csv"], "would overwrite an input"),
         ([spec(), "--output", "absent/out.txt"], "folder that exists"),
+        ([spec(), "--output", "table.xlsx"], "would hold plain text"),
         ([spec(), "--plot", "figure.doc"], "must end in"),
         ([spec(), "--edges", "edges.csv"], "NAME=FILE"),
     ],

@@ -1,5 +1,7 @@
 """Missing values, kinds of column, the target population, and data that contradicts its design."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -142,6 +144,7 @@ def test_a_stray_word_is_named_and_c_overrides():
         ({"X": np.nan}, "missing for every unit"),
         ({"X": DATA["X"].astype(str)}, "numbers stored as text"),
         ({"X": pd.date_range("2020-01-01", periods=978)}, "dates or times"),
+        ({"X": 2**60 + ROW}, "too large to tell apart"),
         ({"X": DATA["X"] * 1j}, "complex"),
         ({"X": [[1]] * 978}, "lists"),
     ],
@@ -227,6 +230,22 @@ def test_designs_as_objects_equal_their_statements():
         )
 
 
+def test_a_series_in_a_design_is_matched_by_its_index_and_copied():
+    data = DATA.assign(p=np.where(DATA["X"] > 0, 0.7, 0.3), g=GROUP)
+    data["D"] = np.random.default_rng(0).random(978) < data["p"]
+    shuffled = data.sample(frac=1, random_state=0)
+    for kind, name in ((nf.Bernoulli, "p"), (nf.Complete, "g")):
+        wanted, series = (
+            nf.fit("Y ~ 1 | exposure=D", shuffled, None, design=kind(name)),
+            data[name].copy(),
+        )
+        design = pickle.loads(pickle.dumps(kind(series)))
+        assert_same(nf.fit("Y ~ 1 | exposure=D", shuffled, None, design=design), wanted)
+        model = nf.Model("Y ~ 1 | exposure=D", shuffled, None, design=kind(series))
+        series.iloc[:] = series.iloc[0]
+        assert_same(pickle.loads(pickle.dumps(model)).fit(), wanted)
+
+
 @pytest.mark.parametrize(
     ("design", "message"),
     [
@@ -243,6 +262,9 @@ def test_designs_as_objects_equal_their_statements():
         (nf.Custom(lambda rng: rng.random(978)), "each 0 or 1"),
         (nf.Custom(lambda rng: (rng.random(978) < 0.5) & ~GAP), "never got the observed treatment"),
         (nf.Custom(lambda: 1), "failed: TypeError"),
+        (nf.Cluster(dict(enumerate(ROW // 2))), "not a dict"),
+        (nf.Cluster(None), "Name the column"),
+        (nf.Bernoulli([0.5, 0.5]), "2 entries for 978 rows"),
         ("Bernoulli(0.5)", "design must be"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

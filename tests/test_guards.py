@@ -1,5 +1,7 @@
 """Errors and warnings that stand between a user and a wrong result."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,6 +29,8 @@ def warnings_of(text, data=DATA, network=A, **options):
         ("peers := nbr_mean(Y);" + spec("peers"), "on the right-hand side"),
         (spec("nbr_mean(X, among=Y > 0)"), "on the right-hand side"),
         ("D ~ Bernoulli(0.5); exp(Y) ~ Y", "on the right-hand side"),
+        ("D ~ Bernoulli(0.5); I(X * Y) ~ 1 | subset=Y > 0", "in the subset"),
+        ("D ~ Bernoulli(0.5); I(1 - Y) ~ D:Y", "on the right-hand side"),
         (spec("X", "exposure=any_nbr(D * (Y > 0))"), "in the exposure"),
         (spec("X", "subset=nbr_mean(Y) > 0"), "in the subset"),
         (spec("X", "subset=D == 1"), "subset cannot depend on the treatment"),
@@ -64,6 +68,16 @@ def test_a_share_computed_beforehand_is_named(method):
     assert "`share`" in found and "nbr_mean(D)" in found and "`X`" not in found
 
 
+def test_a_share_computed_beforehand_is_found_inside_a_dynamic_term():
+    assert "`share`" in warnings_of(spec("X + D:share"), DATA.assign(share=SHARE))
+    assert not warnings_of(spec("D:X + nbr_mean(D * X)"))
+
+
+def test_an_outcome_from_context_is_guarded_too():
+    with refuses("outcome `y` cannot be used"):
+        nf.Model("D ~ Bernoulli(0.5); y ~ nbr_mean(y)", DATA, A, context={"y": DATA["Y"]})
+
+
 def test_an_estimator_that_ignores_the_column_does_not_warn_of_it():
     assert not warnings_of(spec("share"), DATA.assign(share=SHARE), method="hajek")
 
@@ -85,6 +99,7 @@ def test_false_alarms_are_under_one_in_a_hundred_with_50_dummies():
 
 def test_an_implausible_treated_share_quotes_both():
     found = warnings_of(spec(design="Bernoulli(0.3)"))
+    assert "weights" not in found
     assert f"share is {DATA['D'].mean():.3f}" in found and "expects 0.300" in found
     assert "expects 0.3" in warnings_of(
         "Y ~ X | exposure=D", design=nf.Custom(lambda rng: rng.random(978) < 0.31), draws=500
@@ -109,7 +124,7 @@ def test_extreme_weights():
 
 def test_a_weight_total_far_from_n():
     """The mean of p is right, so only the weights can show that p is reversed."""
-    p = np.where(DATA["X"] > 0, 0.75, 0.25)
+    p = np.where(DATA.index % 2, 0.75, 0.25)
     data = DATA.assign(p=1 - p, D=np.random.default_rng(0).random(978) < p)
     assert "and should total about n = 978" in warnings_of(spec("1", "", "Bernoulli(p)"), data)
 
@@ -134,9 +149,61 @@ def test_few_clusters_a_narrow_bandwidth_few_units_and_many_columns():
     )
 
 
+def blocked(design, size):
+    """Groups of friends, a direct effect of 4, and no spillover at all."""
+    rng, group = np.random.default_rng(0), np.arange(1800) // size
+    d = rng.permuted(np.arange(1800).reshape(-1, size) % 2, axis=1).ravel()
+    d = group % 2 if "Cluster" in design else d
+    ring = pd.DataFrame({"a": range(1800), "b": group * size + (np.arange(1800) + 1) % size})
+    return pd.DataFrame({"g": group, "D": d, "Y": 4 * d + rng.normal(size=1800)}), ring
+
+
+@pytest.mark.parametrize(
+    ("design", "size", "gap"),
+    # With both neighbours untreated, 3 of the other 4 are treated; otherwise 7 in 16.
+    [("Complete(by=g)", 6, 7 / 16 - 3 / 4), ("Cluster(g)", 6, 1), ("Complete(by=g)", 30, -0.047)],
+)
+def test_a_design_that_puts_the_direct_effect_into_a_spillover_says_so(design, size, gap):
+    data, ring = blocked(design, size)
+    result, caught = recorded(lambda: nf.fit(spec("1", "exposure=any_nbr(D)", design), data, ring))
+    assert result.params.iloc[0] == pytest.approx(4 * gap, abs=3 * result.bse.iloc[0])
+    stated = re.search(r"includes (\S+) times the direct effect", result.describe())
+    assert float(stated[1]) == pytest.approx(gap, abs=0.011)  # simulated, and printed to 2 places
+    assert "times the direct effect" in " ".join(str(result.summary()).split())
+    assert ["tied to a unit's own treatment" in text for text in caught] == [True] * (size == 6)
+
+
+def test_holding_own_treatment_fixed_gives_the_pure_spillover():
+    text = spec("1", "exposure=(D, any_nbr(D)), contrast=((0, 1), (0, 0))", "Complete(by=g)")
+    result = nf.fit(text, *blocked("Complete", 6))
+    assert abs(result.tvalues.iloc[0]) < 2 and "direct effect" not in result.describe()
+
+
+@pytest.mark.parametrize("design", ["Bernoulli(0.5)", "Complete()", "Cluster(c)"])
+def test_attrition_that_follows_treatment(design):
+    chance, data = np.random.default_rng(0).random(978), DATA.assign(c=range(978))
+    uneven = data.assign(Y=data["Y"].mask(chance < np.where(data["D"], 0.09, 0.25)))
+    found = warnings_of(spec("1", "", design), uneven)
+    assert found.startswith("The outcome is missing for") and "weights" not in found
+    assert not warnings_of(spec("1", "", design), data.assign(Y=data["Y"].mask(chance < 0.2)))
+
+
+def test_one_step_is_wide_enough_within_cliques():
+    assert not warnings_of(
+        spec("X"), network=nf.Network.from_groups(np.arange(978) // 6), bandwidth=1
+    )
+
+
+def test_a_level_in_place_of_alpha(result):
+    with warns("gives a 5% interval"):
+        result.conf_int(0.95)
+
+
 def test_too_few_draws():
     with warns("Raise draws="):
         nf.fit(spec("1", "exposure=nbr_mean(D, order=2) > 0.5"), DATA, A, draws=30)
+    with warns("Raise draws="):
+        nf.fit(spec("I(nbr_mean(D) ** 2)"), DATA, A, draws=5)
 
 
 def test_a_warning_points_at_the_callers_line():

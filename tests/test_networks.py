@@ -43,6 +43,7 @@ SHAPES = {
     "numpy bool": lambda ids, edges, a: a > 0,
     "csr_array": lambda ids, edges, a: sparse.csr_array(a),
     "coo_matrix": lambda ids, edges, a: sparse.coo_matrix(a.astype(np.int8)),
+    "dok": lambda ids, edges, a: sparse.dok_array(a),
     "lil": lambda ids, edges, a: sparse.lil_array(a),
     "weights": lambda ids, edges, a: a * 2.5,
     "pydata COO": lambda ids, edges, a: pydata.COO.from_numpy(a),
@@ -186,6 +187,16 @@ def test_faulty_edges_are_dropped_in_one_warning_and_counted_in_the_summary():
     ):
         assert counted in warning and counted in summary
     assert "such as 999, 998" in warning and "such as 100, 101" in warning
+
+
+def test_a_nomination_table_passed_as_an_edge_list():
+    rng = np.random.default_rng(0)
+    sheet = pd.DataFrame({"id": range(200), "first": rng.integers(200, size=200)})
+    nf.Network.from_edges(sheet.assign(strength=rng.integers(1, 6, 200)))
+    sheet["second"] = rng.integers(200, size=200)
+    nf.Network.from_edges(sheet, target="first")
+    with warns("`second` seems to hold ids too"):
+        nf.Network.from_edges(sheet)
 
 
 def test_a_matrix_diagonal_is_dropped_aloud():

@@ -1,5 +1,7 @@
 """Each operator and option against a loop over neighbours, and the terms against formulaic."""
 
+from fractions import Fraction
+
 import formulaic
 import numpy as np
 import oracle
@@ -204,6 +206,21 @@ def test_ties_in_weighted_sums_do_not_depend_on_rounding():
     data = DATA.assign(S=np.isin(np.arange(N), [1, 2]))
     found = nf.Model(spec("majority(S, weighted=True)", ""), data, a).auxiliary()
     assert not found.to_numpy().any()
+
+
+def test_ties_in_nested_means_match_exact_fractions():
+    data, a = random_experiment(1, 1500, 5)
+    exact = [Fraction(int(d)) for d in data["D"]]
+    for _ in range(2):
+        exact = [
+            sum(exact[j] for j in np.flatnonzero(row)) / Fraction(int(row.sum()) or 1) for row in a
+        ]
+    assert exact.count(Fraction(1, 2)) > 3
+    for operator, test in ((">=", Fraction.__ge__), (">", Fraction.__gt__)):
+        model = nf.Model(
+            spec("1", f"exposure=nbr_mean(D, order=2) {operator} 0.5"), data, a, draws=50
+        )
+        assert model.exposure.tolist() == [test(value, Fraction(1, 2)) for value in exact]
 
 
 def test_an_operator_without_a_network_warns():

@@ -267,7 +267,7 @@ def test_short_rows_of_nominations(write, sep):
         ("id,name\n1,Москва\n".encode("cp1251"), "line 2.*--encoding"),
         ("id,name\n1,é\n".encode() + b"2,\xe9\n", "mixes encodings"),
         (bytes(range(256)), "binary"),
-        (gzip.compress(b"id,x\n1,2\n")[:-6], "gzip"),
+        (gzip.compress(b"id,x\n1,2\n", mtime=0)[:-6], "gzip"),
         (b"PK\x03\x04broken", "damaged"),
         (b"\xd0\xcf\x11\xe0broken", "damaged"),
         (b"<stata_dta>broken", "damaged"),

@@ -260,7 +260,7 @@ def test_short_calibration(benchmarks, name):
     import calibration
 
     row = calibration.measure(dict(calibration.cells(None))[name], reps=400, warning_draws=1)
-    assert not row["missed"] and not row["warns"], row
+    assert not row["missed"] and row["warns"] == (row["share"] > 0.03), row
 
 
 def test_a_cell_beyond_the_methods_reach_warns(benchmarks):

@@ -18,7 +18,7 @@ FORMATS = {
 }
 _EXAMPLE = """example:
   netformula {} \\
-    "D ~ Bernoulli(0.5); Y ~ X + nbr_mean(D) | exposure=majority(D)" \\
+    'D ~ Bernoulli(0.5); Y ~ X + nbr_mean(D) | exposure=majority(D)' \\
     --data units.csv --edges edges.csv --id id
 
 Results go to standard output, warnings and progress to standard error.

@@ -72,12 +72,6 @@ def _network(edges: pd.DataFrame, options: Namespace) -> Network:
         return Network.from_nominations(edges, options.source, friends=options.friends)
     if options.friends:
         raise NetformulaError("--friends needs --nominations.")
-    if edges.shape[1] > 2 + bool(options.edge_weight) and not (options.source and options.target):
-        print(
-            f"The network file has {edges.shape[1]} columns, and only two are read as ids. Choose "
-            "them with --source and --target, or pass --nominations if each column names a friend.",
-            file=sys.stderr,
-        )
     return Network.from_edges(
         edges, options.source, options.target, options.edge_weight, options.directed
     )

@@ -21,6 +21,7 @@ from netformula.results.result import Result
 from netformula.study.comparison import Comparison
 
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
+_NOT_TEXT = (".xlsx", ".xls", ".docx", ".doc", ".dta", ".parquet", ".rtf", ".odt", ".ods")
 _DEMO = """A simulated experiment on {units:,} linked households, analysed with
 
     {spec}
@@ -112,6 +113,11 @@ def _check_destinations(options: Namespace) -> None:
     """Refuse a place that cannot or must not be written, before the work is done."""
     if options.plot and Path(options.plot).suffix.lower() not in _PICTURES:
         raise NetformulaError(f"--plot {options.plot} must end in one of {', '.join(_PICTURES)}.")
+    if Path(options.output or "").suffix.lower() in (*_PICTURES, *_NOT_TEXT):
+        raise NetformulaError(
+            f"--output {options.output} would hold plain text. Use one of the endings "
+            f"{', '.join(FORMATS.values())}; Excel opens .csv, and Word .html."
+        )
     taken = []
     if options.command != "demo":
         taken = [options.spec, options.data, options.hac_edges, *edge_files(options).values()]

@@ -87,7 +87,10 @@ class Compiler:
                 'a term of its own, or pick one category, as in nbr_mean(group == "a").'
             )
         if isinstance(value, Word):
-            raise expr.error("Expected a number or a column, not text. Write a column unquoted.")
+            raise expr.error(
+                "Expected a number or a column here, not text. Write a number without quotes, and "
+                "a column's name bare or in `backticks`."
+            )
         if value.numbers is not None:
             self.own_level -= value.numbers.traits.columns
             return value.numbers
@@ -252,6 +255,15 @@ class Compiler:
                 f"Column `{column.name}` is infinite for {self.scope.name_units(infinite)}. "
                 "Correct the values, or set them to missing."
             )
+        if (
+            column.kind == "number"
+            and column.levels
+            and len(column.levels) > len(set(values[~column.missing]))
+        ):
+            raise name.error(
+                f"Column `{column.name}` holds integers too large to tell apart in arithmetic. Use "
+                f"it as categories, with C({name.text}) or directly in a design, or recode it."
+            )
         if self.adjusting and (missing := column.missing).any():
             if missing.all():
                 raise name.error(f"Column `{column.name}` is missing for every unit. Remove it.")
@@ -270,7 +282,8 @@ class Compiler:
         if name in FUNCTIONS:
             return FUNCTIONS[name](self, call)
         customs = [key for key, value in self.scope.context.items() if callable(value)]
-        hint = suggest(INSTEAD.get(name, name), [*OPERATORS, *FUNCTIONS, *customs])
+        hint = suggest(name, [*OPERATORS, *FUNCTIONS, *customs])
+        hint = f" {INSTEAD[name]}" if name in INSTEAD else hint
         raise call.function.error(
             f"`{name}` is an unknown function. A formula calls only the listed functions and those "
             f"passed in context=.{hint}"
@@ -298,6 +311,8 @@ class Compiler:
             lookup = np.vectorize(lambda code: recode.get(code, np.nan), otypes=[float])
             return logic.compare(operator, value.node, pointwise(lookup, second.node))
         wanted = normal_name(self.literal(other))
+        if wanted.casefold() in TRUTH:  # yes and no are matched in any case
+            wanted = next((k for k in codes if k.strip().casefold() == wanted.casefold()), wanted)
         if wanted not in codes:
             raise self._no_level(expr, other, wanted, list(codes))
         return logic.compare(operator, value.node, codes[wanted])

@@ -88,7 +88,13 @@ FUNCTIONS: dict[str, Function] = {
 }
 
 # What to write in place of functions that people bring from R.
-INSTEAD = {"factor": "C", "as.factor": "C", "mean": "nbr_mean", "ns": "bs", "cut": "C"}
+INSTEAD = {
+    "factor": "Did you mean `C`?",
+    "as.factor": "Did you mean `C`?",
+    "ns": "Did you mean `bs`?",
+    "mean": "center(x) is x less its overall mean; nbr_mean(x) is the mean over neighbours.",
+    "c": "To match several values, write `x == 1 or x == 2`.",
+}
 
 
 def compile_custom(compiler: Compiler, call: Call, function: Callable[..., Any]) -> Value:

@@ -20,7 +20,7 @@ _TIE = 1e-12
 
 
 def compare(operator: str, left: Node, right: Node | float) -> Node:
-    """Compare two nodes. Sums of weights that differ only by rounding count as equal."""
+    """Compare two nodes. Network sums that differ only by rounding count as equal."""
     right = right if isinstance(right, Node) else constant(right)
     rounded = left.traits.rounded or right.traits.rounded
     return pointwise(partial(_compare, COMPARISONS[operator], rounded), left, right)
@@ -28,7 +28,7 @@ def compare(operator: str, left: Node, right: Node | float) -> Node:
 
 def _compare(test: np.ufunc, rounded: bool, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     if rounded:
-        left = np.where(np.isclose(left, right, rtol=_TIE, atol=0), right, left)
+        left = np.where(np.abs(left - right) < _TIE * np.abs(right), right, left)
     result = np.asarray(test(left, right), dtype=float)
     for side in (left, right):
         if (unknown := np.isnan(side)).any():

@@ -23,7 +23,7 @@ class Traits:
     columns: frozenset[str] = frozenset()
     radius: int = 0  # how many steps away a treatment can matter
     networked: bool = False
-    rounded: bool = False  # holds a sum of weights, whose last digits depend on its order
+    rounded: bool = False  # may hold a sum of fractions, whose last digits depend on its order
     depth: int = 0
 
     @staticmethod
@@ -123,6 +123,7 @@ class Gather(Node):
 
 @dataclass(frozen=True, eq=False)
 class NeighbourSum(Gather):
+    weighted: bool
     # Dividing the sum, and not scaling the matrix, keeps 3 of 4 equal to 0.75 exactly.
     divisor: np.ndarray | None = None
 

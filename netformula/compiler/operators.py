@@ -16,6 +16,7 @@ from netformula.compiler.nodes import (
     Node,
     Static,
     Traits,
+    Treatment,
     constant,
     pointwise,
     settle,
@@ -31,14 +32,14 @@ class Neighbours:
     weighted: bool
     columns: frozenset[str]
 
-    def _traits(self, x: Node) -> Traits:
+    def _traits(self, x: Node, divided: bool = False) -> Traits:
         below = Traits.join([x])
         return replace(
             below,
             columns=below.columns | self.columns,
             radius=below.radius + self.radius,
             networked=True,
-            rounded=below.rounded or self.weighted,
+            rounded=self.weighted or divided or not isinstance(x, Treatment),
         )
 
     @cached_property
@@ -49,7 +50,8 @@ class Neighbours:
         return Static(replace(self._traits(constant(1)), radius=0), values, (matrix,))
 
     def sum(self, x: Node, divisor: np.ndarray | None = None) -> Node:
-        return settle(NeighbourSum(self._traits(x), self.matrix, x, divisor))
+        traits = self._traits(x, divided=divisor is not None)
+        return settle(NeighbourSum(traits, self.matrix, x, self.weighted, divisor))
 
     def mean(self, x: Node) -> Node:
         return self.sum(x, np.where(self.degree.values > 0, self.degree.values, 1.0))

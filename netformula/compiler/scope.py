@@ -12,7 +12,7 @@ from netformula.compiler.operators import OPERATORS
 from netformula.compiler.table import Column, Table
 from netformula.errors import suggest
 from netformula.frames import normal_name
-from netformula.language.syntax import Call, Expr, Name
+from netformula.language.syntax import Call, Chain, Expr, Name
 from netformula.network.graph import Graph
 from netformula.network.units import name_units
 
@@ -67,22 +67,27 @@ class Scope:
         hint = suggest(name.name, sorted([*self.table.names, *self.definitions, *self.context]))
         if name.name in OPERATORS or name.name in self.context:
             hint = f" To call the function, write {name.name}(...)."
+        elif name.name == "in":
+            hint = " There is no %in%: write `x == 1 or x == 2`."
         raise name.error(
             f"`{name.name}` is not a column of the data."
             + (hint or " Check its spelling; a text value needs quotes.")
         )
 
-    def columns_in(self, expr: Expr, skip: tuple[str, ...] = ("network",)) -> Iterator[Name]:
+    def columns_in(self, expr: Expr, skip: tuple[str, ...] = ()) -> Iterator[Name]:
         """Yield the names of columns in an expression, left to right, through named expressions.
 
-        Arguments with a keyword in `skip` are passed over.
+        Whatever follows a keyword or an operator in `skip` is passed over.
         """
-        waiting, opened = [expr], set()
+        waiting, opened, skip = [expr], set(), (*skip, "network")
         while waiting:
             item = waiting.pop()
             if isinstance(item, Call):
                 pairs = zip(item.keywords, item.children, strict=True)
                 waiting += [c for key, c in pairs if key is None or key.name not in skip][::-1]
+            elif isinstance(item, Chain):
+                signed = zip(("", *item.operators), item.children, strict=True)
+                waiting += [child for sign, child in signed if sign not in skip][::-1]
             elif not isinstance(item, Name):
                 waiting += item.children[::-1]
             elif item.name in self.table:

@@ -80,7 +80,7 @@ class Column(Stored, kind="column"):
         if not len(stray) and len(levels) > _FEW_LEVELS:
             return None, (
                 f"holds {len(levels):,} different numbers stored as text, such as {levels[0]!r}. "
-                "Convert it with pandas.to_numeric"
+                "Check the file's decimal mark, or convert it with pandas.to_numeric"
             )
         return None
 
@@ -148,7 +148,7 @@ class Table:
     def __init__(self, frame: pd.DataFrame | None, used: dict[str, Column] | None = None) -> None:
         self._frame = frame
         self.used = dict(used or {})
-        self.names = set(self.used if frame is None else map(normal_name, frame.columns))
+        self.names = {*self.used, *(() if frame is None else map(normal_name, frame.columns))}
 
     def __contains__(self, name: str) -> bool:
         return normal_name(name) in self.names

@@ -12,6 +12,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from netformula.compiler.nodes import Block, Node, Static, Traits, Value, constant, pointwise
 from netformula.language.syntax import Call
@@ -87,7 +88,7 @@ def _apply(function: Callable[..., Any], settings: dict[str, Any], x: np.ndarray
 
 def _column(apply: Callable[[np.ndarray], np.ndarray], place: int, x: np.ndarray) -> np.ndarray:
     # Shares and counts repeat, so the basis is computed on few values.
-    distinct, where = np.unique(x, return_inverse=True)
+    where, distinct = pd.factorize(x.ravel(), use_na_sentinel=False)
     values = np.full(len(distinct), np.nan)
     if (known := np.isfinite(distinct)).any():
         values[known] = apply(distinct[known])[:, place]

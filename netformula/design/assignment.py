@@ -47,16 +47,17 @@ class Assignment:
     """The law of the treatment vector.
 
     `draw(rng, count, rank)` returns a boolean array of units by draws, dealing its random numbers
-    out in the order of `rank`. `independent` (each unit's probability) or `blocks` opens the exact
-    route. `clusters` marks units whose treatments are tied, for the variance.
+    out in the order of `rank`. `marginal` is each unit's probability of treatment. `independent`
+    or `blocks` opens the exact route. `clusters` marks units whose treatments are tied, for the
+    variance. `doubt` is a warning about the observed assignment.
     """
 
     description: str
     draw: Callable[[np.random.Generator, int, np.ndarray], np.ndarray]
-    independent: np.ndarray | None = None
+    marginal: np.ndarray
+    independent: bool = False
     blocks: Blocks | None = None
     clusters: np.ndarray | None = None
-    expected_share: float = float("nan")
     doubt: str | None = None
 
 

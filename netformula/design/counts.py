@@ -91,7 +91,7 @@ def _leaves(nodes: list[Node]) -> list[Node] | None:
         if isinstance(node, Pointwise):
             waiting += node.children
         elif isinstance(node, Treatment) or (
-            isinstance(node, NeighbourSum) and node.child.local and not node.traits.rounded
+            isinstance(node, NeighbourSum) and node.child.local and not node.weighted
         ):
             leaves.append(node)
         else:

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, reduce
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
-from scipy import special
+import pandas as pd
 
+from netformula.design import laws
 from netformula.design.assignment import (
     Assignment,
     Blocks,
     Data,
-    block_order,
     implausible_share,
     share_doubt,
 )
@@ -33,10 +32,25 @@ class Design(Stored):
         raise NotImplementedError
 
     def _state(self) -> dict[str, Any]:
-        return {
-            name: np.asarray(value) if hasattr(value, "to_numpy") else value
-            for name, value in super()._state().items()
-        }
+        return {name: _without_pandas(value) for name, value in super()._state().items()}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        return cls(**{name: _with_pandas(value) for name, value in state.items()})
+
+
+def _without_pandas(value: Any) -> Any:
+    if isinstance(value, pd.Series):
+        return {"data": value.tolist(), "index": value.index.tolist()}
+    if isinstance(value, list):
+        return [_without_pandas(item) for item in value]
+    return np.asarray(value) if hasattr(value, "to_numpy") else value
+
+
+def _with_pandas(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_with_pandas(item) for item in value]
+    return pd.Series(**value) if isinstance(value, dict) else value
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +75,9 @@ class Bernoulli(Design, kind="bernoulli"):
         description = f"Bernoulli({text})"
         return Assignment(
             description,
-            partial(_draw_independent, p),
-            independent=p,
-            expected_share=float(p.mean()),
+            partial(laws.draw_independent, p),
+            p,
+            independent=True,
             doubt=share_doubt(description, data.observed, p, "units"),
         )
 
@@ -93,9 +107,9 @@ class Complete(Design, kind="complete"):
         kinds, kind = np.unique(np.column_stack([sizes, treated]), axis=0, return_inverse=True)
         return Assignment(
             description,
-            partial(_draw_complete, block, kind.ravel(), kinds),
-            blocks=Blocks(block, kind.ravel(), partial(_hypergeometric, kinds)),
-            expected_share=float(data.observed.mean()),
+            partial(laws.draw_complete, block, kind.ravel(), kinds),
+            (treated / sizes)[block],
+            blocks=Blocks(block, kind.ravel(), partial(laws.hypergeometric, kinds)),
         )
 
 
@@ -141,10 +155,10 @@ class Cluster(Design, kind="cluster"):
         description = f"Cluster({text}, p={p_text})"
         return Assignment(
             f"{description}, {count(len(names), 'cluster')}",
-            partial(_draw_clusters, cluster, p[first]),
-            blocks=Blocks(cluster, kind, partial(_all_or_none, chances)),
+            partial(laws.draw_clusters, cluster, p[first]),
+            p,
+            blocks=Blocks(cluster, kind, partial(laws.all_or_none, chances)),
             clusters=cluster,
-            expected_share=float(p.mean()),
             doubt=share_doubt(description, observed[first], p[first], "clusters"),
         )
 
@@ -176,11 +190,12 @@ class Custom(Design, kind="custom"):
             raise NetformulaError("Custom takes a function: draw(rng) returns a 0/1 array.")
         _check_observed(data, None)
         size, rng = len(data.observed), np.random.default_rng(0)
-        unmatched = np.ones(size, bool)
+        unmatched, times = np.ones(size, bool), np.zeros(size)
         shares: list[float] = []
         while len(shares) < self._PILOT or (unmatched.any() and len(shares) < self._PATIENCE):
-            drawn = _one_custom_draw(self.draw, size, rng)
+            drawn = laws.one_custom_draw(self.draw, size, rng)
             unmatched &= drawn != data.observed
+            times += drawn
             shares.append(drawn.mean())
         if unmatched.any():
             raise NetformulaError(
@@ -191,8 +206,8 @@ class Custom(Design, kind="custom"):
         mean, observed, doubt = float(np.mean(shares)), float(data.observed.mean()), None
         if abs(observed - mean) > self._FAR * np.std(shares) + 0.5 / size:
             doubt = implausible_share("Custom", observed, mean, count(size, "unit"))
-        draw = partial(_draw_custom, self.draw)
-        return Assignment("Custom", draw, expected_share=mean, doubt=doubt)
+        draw = partial(laws.draw_custom, self.draw)
+        return Assignment("Custom", draw, times / len(shares), doubt=doubt)
 
 
 def _probabilities(data: Data, source: Any) -> tuple[np.ndarray, str]:
@@ -222,82 +237,3 @@ def _check_observed(data: Data, p: np.ndarray | None) -> None:
                 f"The data contradicts the design: {data.name_units(impossible)}, with "
                 f"p = {1 - value}, cannot be {word}. Correct `{data.treatment}` or p."
             )
-
-
-def _draw_independent(
-    p: np.ndarray, rng: np.random.Generator, draws: int, rank: np.ndarray
-) -> np.ndarray:
-    return rng.random((len(p), draws))[rank] < p[:, None]
-
-
-def _draw_clusters(
-    cluster: np.ndarray, p: np.ndarray, rng: np.random.Generator, draws: int, rank: np.ndarray
-) -> np.ndarray:
-    return _draw_independent(p, rng, draws, block_order(cluster, rank))[cluster]
-
-
-def _draw_complete(
-    block: np.ndarray,
-    kind: np.ndarray,
-    kinds: np.ndarray,
-    rng: np.random.Generator,
-    draws: int,
-    rank: np.ndarray,
-) -> np.ndarray:
-    order = np.lexsort((rank, block_order(block, rank)[block], kind[block]))
-    drawn, start = np.empty((len(block), draws), bool), 0
-    for (size, treated), blocks in zip(kinds, np.bincount(kind), strict=True):
-        urns = np.broadcast_to(np.arange(size) < treated, (draws, blocks, size))
-        stop = start + blocks * size
-        drawn[order[start:stop]] = rng.permuted(urns, axis=2).reshape(draws, -1).T
-        start = stop
-    return drawn
-
-
-def _draw_custom(
-    draw: Callable[..., Any], rng: np.random.Generator, draws: int, rank: np.ndarray
-) -> np.ndarray:
-    return np.array([_one_custom_draw(draw, len(rank), rng) for _ in range(draws)]).T
-
-
-def _one_custom_draw(draw: Callable[..., Any], size: int, rng: np.random.Generator) -> np.ndarray:
-    try:
-        drawn = np.asarray(draw(rng))
-    except NetformulaError:
-        raise
-    except Exception as error:
-        raise NetformulaError(
-            f"The Custom design's draw(rng) failed: {type(error).__name__}: {error}"
-        ) from error
-    if drawn.shape != (size,) or not ((drawn == 0) | (drawn == 1)).all():
-        raise NetformulaError(
-            f"The Custom design's draw(rng) must return {size:,} values, each 0 or 1, but it "
-            f"returned the shape {drawn.shape} with values such as {examples(drawn.ravel()[:5])}."
-        )
-    return drawn == 1
-
-
-def _hypergeometric(kinds: np.ndarray, kind: int, sizes: tuple[int, ...]) -> np.ndarray:
-    """Multivariate hypergeometric: the ways to place the counts, times the chance of each way."""
-    units, treated = kinds[kind]
-    total = sum(sizes)
-
-    def falling(start: int) -> np.ndarray:
-        with np.errstate(divide="ignore"):
-            return np.append(0.0, np.log(np.maximum(start - np.arange(total), 0)).cumsum())
-
-    one_way = falling(treated) + falling(units - treated)[::-1] - falling(units)[-1]
-    counts = np.ix_(*(np.arange(size + 1) for size in sizes))
-    ways = (
-        math.lgamma(size + 1) - special.gammaln(k + 1) - special.gammaln(size - k + 1)
-        for size, k in zip(sizes, counts, strict=True)
-    )
-    law = np.exp(reduce(np.add, ways) + one_way[reduce(np.add, counts)])
-    return law / law.sum()
-
-
-def _all_or_none(chances: np.ndarray, kind: int, sizes: tuple[int, ...]) -> np.ndarray:
-    law = np.zeros([size + 1 for size in sizes])
-    law.flat[0] = 1 - chances[kind]
-    law.flat[-1] += chances[kind]
-    return law

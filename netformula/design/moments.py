@@ -58,10 +58,10 @@ class Moments:
         self, assignment: Assignment, exposure: Exposure, sampler: Sampler, draws: int, seed: int
     ) -> None:
         self._exposure, self._sampler, self._draws, self._seed = exposure, sampler, draws, seed
-        self._p, self._size = assignment.independent, sampler.size
+        self._p, self._size = assignment.marginal, sampler.size
         self._law: exact.IndependentLaw | None = None
         table, p = None, self._p
-        if p is not None:
+        if assignment.independent:
             table = tabulate(exposure, np.where((p == 0) | (p == 1), p, np.nan))
         elif assignment.blocks is not None:
             table = tabulate(exposure, np.full(self._size, np.nan))
@@ -71,7 +71,7 @@ class Moments:
         elif assignment.blocks is not None:
             law = exact.BlockLaw(table, assignment.blocks)
             self.propensity = exact.propensities(table, exposure.size, law)
-        elif p is not None:
+        else:
             self._law = exact.IndependentLaw(table, p)
             self.propensity = exact.propensities(table, exposure.size, self._law)
         self.propensity.data[self.propensity.data < _SMALLEST] = 0
@@ -94,7 +94,7 @@ class Moments:
         """
         means = np.empty((len(codes), self._size, len(nodes)))
         is_exact = [False] * len(nodes)
-        if nodes and self._law is not None and self._p is not None:
+        if nodes and self._law is not None:
             covariances = self._law.covariances(codes)
             chances = [np.where((chance := self.chance(code)) > 0, chance, 1) for code in codes]
             for at, node in enumerate(nodes):

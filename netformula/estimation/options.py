@@ -77,7 +77,9 @@ def choose_estimators(estimators: Any, small_sample: bool) -> dict[str, Estimato
     choose_estimator(small_sample=small_sample)
     if isinstance(estimators, dict) and all(isinstance(o, dict) for o in estimators.values()):
         chosen = {
-            str(label): choose_estimator(**{"small_sample": small_sample, **options})
+            str(label): choose_estimator(
+                **{"small_sample": small_sample} | {str(k): v for k, v in options.items()}
+            )
             for label, options in estimators.items()
         }
     elif estimators is None or isinstance(estimators, str | list | tuple):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +14,7 @@ from netformula.compiler.expressions import Compiler
 from netformula.compiler.nodes import constant
 from netformula.compiler.scope import Scope
 from netformula.compiler.table import Column, Table
-from netformula.design.moments import Moments, Sampler
+from netformula.design.moments import MOMENTS, Moments, Sampler
 from netformula.errors import NetformulaError, count, examples
 from netformula.estimation.kernels import Kernel, Overlap, PositivePart, Uniform
 from netformula.experiment.auxiliaries import Auxiliaries
@@ -30,6 +31,7 @@ from netformula.network.distances import Distances
 from netformula.network.graph import undirected_union
 
 _MOVED = "Treatment moves it, so the estimate would be biased. Use a value measured beforehand."
+_CELLS_FOR_A_MEAN = 1_000_000
 # Measured working memory of a fit, beside the inputs.
 _BYTES_A_CELL, _BYTES_A_UNIT, _BYTES_AN_EDGE = 40, 300, 40
 
@@ -64,12 +66,21 @@ class Experiment:
         outcome.check(self.target.mask)
         self.target.exclude("with no outcome", np.isnan(self.outcome))
         self._handle_missing(adjusting.filled, scope)
+        self.own_level = sorted(adjusting.own_level)
         self._choose_levels(program, raw)
         self.rows = np.flatnonzero(self.target.mask)
         self.chances = {code: self.moments.chance(code)[self.rows] for code in self.codes}
         recipes += self._indicators(adjusting)
         self.auxiliaries = Auxiliaries(
             recipes, self.observed, self.rows, inputs.labels, self.moments, self.chances
+        )
+        self.factors = Auxiliaries(
+            self._factors(table),
+            self.observed,
+            self.rows,
+            inputs.labels,
+            self.moments,
+            self.chances,
         )
         self._prepare_variance(program, raw)
         self.notes = scope.notes
@@ -112,6 +123,18 @@ class Experiment:
             if name not in adjusting.own_level and column.missing[self.rows].any()
         ]
 
+    def _factors(self, table: Table) -> list[Recipe]:
+        """List the data's columns inside dynamic terms, so that their balance is checked too."""
+        inside = {name for node in self.auxiliaries.nodes.values() for name in node.traits.columns}
+        recipes = []
+        for name in sorted(inside - {self.treatment, *self.auxiliaries.names}):
+            column = table[name]
+            values = np.asarray(column.codes if column.numbers is None else column.numbers, float)
+            if (known := np.isfinite(values)).any():
+                filled = constant(np.where(known, values, values[known].mean()))
+                recipes.append(Recipe(name, ((filled, None),), None))
+        return recipes
+
     def _choose_levels(self, program: Program, raw: Compiler) -> None:
         """Find the propensities and the contrasts, and keep the units with overlap."""
         exposure, inputs, eligible = self.exposure, self.inputs, self.target.mask
@@ -127,6 +150,11 @@ class Experiment:
         self.moments = Moments(self.assignment, exposure, self.sampler, inputs.draws, inputs.seed)
         self._refuse_undefined(eligible & (self.moments.chance(UNDEFINED) > 0), raw.scope)
         possible = exposure.ordered(np.flatnonzero(eligible @ self.moments.propensity))
+        if exposure.traits.networked and not any(g.adjacency.nnz for g in inputs.graphs.values()):
+            raise exposure.source.error(
+                "This exposure needs a network, and there is none, or it has no edges. Pass it as "
+                "the third argument, or with --edges on the command line."
+            )
         self.pairs = choose_contrasts(exposure, named, possible)
         self.codes = exposure.ordered({code for pair in self.pairs for code in pair})
         lacking = np.any([self.moments.chance(code) == 0 for code in self.codes], axis=0)
@@ -197,6 +225,26 @@ class Experiment:
             else:
                 kept[name] = Uniform(*arguments) if name == "uniform" else PositivePart(*arguments)
         return kept[name]
+
+    @cached_property
+    def own_treatment_gaps(self) -> list[float]:
+        """By contrast, `mean(E[D_i | t] - E[D_i | t'])` where the exposure leaves D_i open.
+
+        Blocks and clusters tie a unit's treatment to its neighbours', which puts this multiple of
+        the direct effect into a contrast that looks like a pure spillover.
+        """
+        names_own = any(node.dynamic and node.local for node in self.exposure.nodes)
+        if names_own or (self.assignment.independent and self.moments.exact):
+            return [0.0] * len(self.pairs)
+        draws = int(np.clip(_CELLS_FOR_A_MEAN // len(self.rows), 10, 2_000))
+        sums = np.zeros((self.exposure.size, 2))
+        for batch in self.sampler.batches(0, MOMENTS, draws, "Checking the design"):
+            levels, own = self.exposure.at(batch, grow=False)[self.rows], batch[self.rows]
+            for code, chances in self.chances.items():
+                weights = (levels == code) / chances[:, None]
+                sums[code] += (weights * own).sum(), weights.sum()
+        means = sums[:, 0] / np.maximum(sums[:, 1], 1)
+        return [float(means[first] - means[second]) for first, second in self.pairs]
 
     @property
     def contrasts(self) -> list[tuple[object, object]]:

@@ -8,7 +8,10 @@ import numpy as np
 from scipy import special
 
 from netformula.estimation.kernels import Kernel
+from netformula.estimation.scores import to_scores
+from netformula.experiment.auxiliaries import Auxiliaries
 from netformula.experiment.contrasts import Pair
+from netformula.experiment.experiment import Experiment
 from netformula.experiment.realisation import Realisation
 
 BINS = np.linspace(0, 1, 21)
@@ -38,15 +41,30 @@ def level_figures(realisation: Realisation) -> list[dict[str, Any]]:
 
 
 def balance_figures(realisation: Realisation, pair: Pair, kernel: Kernel) -> list[dict[str, Any]]:
-    """Contrast each static column across the exposure, as if it were the outcome.
+    """Contrast each static column, and each column inside a dynamic one, across the exposure.
 
     The variance is the larger of the HAC estimate and the design's own diagonal term. The first
     alone is far too small for a rare dummy whose few units all fall at one level.
     """
     experiment = realisation.experiment
-    auxiliaries, size = experiment.auxiliaries, len(experiment.rows)
-    static = np.flatnonzero(~auxiliaries.dynamic)
-    contrasts, variances = (part[1:] for part in realisation.unadjusted(pair, kernel))
+    contrasts, variances = realisation.unadjusted(pair, kernel)
+    rows = _balance(experiment, experiment.auxiliaries, pair, contrasts[1:], variances[1:])
+    if experiment.factors.static.any():
+        columns, arms = experiment.factors.static.copy(), realisation.arms[pair]
+        contrasts = to_scores(columns, arms, "hajek")
+        variances = np.diag(kernel.gram(columns)) / len(columns) ** 2
+        rows += _balance(experiment, experiment.factors, pair, contrasts, variances)
+    return rows
+
+
+def _balance(
+    experiment: Experiment,
+    auxiliaries: Auxiliaries,
+    pair: Pair,
+    contrasts: np.ndarray,
+    variances: np.ndarray,
+) -> list[dict[str, Any]]:
+    static, size = np.flatnonzero(~auxiliaries.dynamic), len(experiment.rows)
     spread = sum(np.minimum(1 / experiment.chances[code], _WEIGHT_CAP) for code in pair)
     diagonal = np.einsum("i,ij,ij->j", spread, auxiliaries.static, auxiliaries.static) / size**2
     errors = np.sqrt(np.maximum(variances, diagonal[static]))

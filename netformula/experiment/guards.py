@@ -1,4 +1,4 @@
-"""Warnings for fits whose estimate may be biased or whose interval may be too short.
+"""Warnings about one estimator's adjustment and variance.
 
 The thresholds are set so that every cell of benchmarks/calibration.py that misses its aim warns.
 """
@@ -8,110 +8,17 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
-from netformula.design.assignment import share_doubt
-from netformula.design.moments import MOMENTS
 from netformula.errors import count, examples
 from netformula.estimation.estimators import overfitting_load
 from netformula.estimation.options import Estimator
 from netformula.experiment.experiment import Experiment
-from netformula.experiment.realisation import Realisation
-from netformula.network.units import name_units
+from netformula.network.reach import estimate_pairs
 
 WIDE_NEIGHBOURHOODS = 0.03
-FEWEST_EFFECTIVE = 30
 # The effective sample size that each column needs, with and without the small-sample correction.
 EFFECTIVE_A_COLUMN = {True: 2, False: 10}
 MOST_UNCORRECTED_LOAD = 5
-EXTREME_WEIGHT, EXTREME_SHARE = 20, 0.025
-_TOTAL_GAP, _TOTAL_Z, _TOTAL_RANGE, _TOTAL_DRAWS = 0.05, 4.0, (2 / 3, 1.5), 200
-_FEWEST_HITS = 10
 _MEANINGLESS = 0.1
-
-
-def assignment_warnings(realisation: Realisation, levels: list[dict[str, Any]]) -> Iterator[str]:
-    """Warn about the realised assignment and its weights. These hold for every estimator."""
-    experiment = realisation.experiment
-    assignment, rows = experiment.assignment, experiment.rows
-    if assignment.doubt:
-        yield assignment.doubt
-    elif assignment.independent is not None and len(rows) < experiment.size:
-        treated, p = experiment.observed[rows], assignment.independent[rows]
-        if doubt := share_doubt(assignment.description, treated, p, "units in the target"):
-            yield f"{doubt} The subset or the missing outcomes may also depend on treatment."
-    for code, figures in zip(realisation.weights, levels, strict=True):
-        if warning := _weights_warning(realisation, code, figures):
-            yield warning
-    if not experiment.moments.exact:
-        draws = experiment.inputs.draws
-        largest = max(figures["largest_weight"] for figures in levels)
-        if draws / largest < _FEWEST_HITS:
-            yield (
-                f"Some propensities rest on fewer than {_FEWEST_HITS} of the {draws:,} simulated "
-                "draws, so their weights are noisy. Raise draws=."
-            )
-
-
-def _weights_warning(realisation: Realisation, code: int, figures: dict[str, Any]) -> str | None:
-    experiment = realisation.experiment
-    size, level = len(experiment.rows), figures["level"]
-    ratio, largest = figures["weight_total"] / size, figures["largest_weight"]
-    rare = "Leave out the units that can rarely reach it with subset=, or use another exposure."
-    if _total_is_far(experiment, code, ratio):
-        return (
-            f"The weights at exposure level {level!r} total {ratio:.2f} n, and should total about n"
-            f" = {size:,}. {_rare_units(realisation, code)}Either the design is not as declared or "
-            "a few units decide the estimate. Check the design, and refit without the units of "
-            "lowest propensity (see model.propensity), using subset=."
-        )
-    if largest >= max(EXTREME_WEIGHT, EXTREME_SHARE * size):
-        heavy = realisation.weights[code] >= max(EXTREME_WEIGHT, EXTREME_SHARE * size)
-        return (
-            f"Weights are extreme at exposure level {level!r} for "
-            f"{name_units(experiment.inputs.labels[experiment.rows], heavy)}: the propensity is as "
-            f"low as {1 / largest:.2g}, and one unit carries "
-            f"{largest / figures['weight_total']:.0%} of the level's weight. The interval may be "
-            f"too short. {rare}"
-        )
-    if figures["effective_size"] < FEWEST_EFFECTIVE:
-        return (
-            f"Exposure level {level!r} has {count(figures['units'], 'unit')} and an effective "
-            f"sample size of {figures['effective_size']:.0f}, too few for a normal interval. Use a "
-            "coarser exposure or a larger target, and compare result.randomization_test()."
-        )
-    return None
-
-
-def _total_is_far(experiment: Experiment, code: int, ratio: float) -> bool:
-    if not _TOTAL_RANGE[0] <= ratio <= _TOTAL_RANGE[1]:
-        return True
-    chances, gap = experiment.chances[code], abs(ratio - 1)
-    # The spread if exposures were independent is a cheap screen; only then is the design drawn.
-    capped = np.minimum(1 / chances, EXTREME_WEIGHT)
-    if gap < max(_TOTAL_GAP, _TOTAL_Z * np.sqrt((capped - 1).sum()) / len(chances)):
-        return False
-    ratios: list[float] = []
-    for batch in experiment.sampler.batches(0, MOMENTS, _TOTAL_DRAWS, "Checking the weights"):
-        at_level = experiment.exposure.at(batch, grow=False)[experiment.rows] == code
-        ratios.extend((1 / chances) @ at_level / len(chances))
-        if gap < _TOTAL_Z / 2 * np.std(ratios):
-            return False
-    return bool(gap > _TOTAL_Z * np.std(ratios))
-
-
-def _rare_units(realisation: Realisation, code: int) -> str:
-    experiment = realisation.experiment
-    chances, present = experiment.chances[code], realisation.weights[code] > 0
-    low = chances <= 1.5 * chances[present].min()
-    found, expected = int((low & present).sum()), chances[low].sum()
-    if low.all() or found < 2 * expected:
-        return ""
-    return (
-        f"Of the {count(int(low.sum()), 'unit')} with a propensity of {chances[low].max():.2g} or "
-        f"less, {found:,} reached this level where {expected:.1f} would be expected ("
-        f"{name_units(experiment.inputs.labels[experiment.rows], low & present, 3)}). "
-    )
 
 
 def variance_warnings(
@@ -126,11 +33,11 @@ def variance_warnings(
             "the sample; see model.sensitivity()."
         )
     if neighbourhoods["share"] > WIDE_NEIGHBOURHOODS:
-        cause = (
-            "There are too few clusters, or they are too entangled"
-            if experiment.assignment.clusters is not None
-            else "Hubs and dense or small networks do this. Try a smaller bandwidth"
-        )
+        cause = "Hubs, large groups and small networks do this"
+        if experiment.assignment.clusters is not None:
+            cause = "There are too few clusters, or they are too entangled"
+        elif bandwidth > 2 * radius:
+            cause += ". Try a smaller bandwidth"
         harm = "the interval may be somewhat too short"
         if neighbourhoods["share"] > _MEANINGLESS:
             harm = "the HAC variance means little and the interval may be far too short"
@@ -140,13 +47,19 @@ def variance_warnings(
             f"{len(experiment.rows):,} units), so {harm}. "
             f"{cause}; result.randomization_test() stays valid."
         )
-    if bandwidth < 2 * radius:
+    if bandwidth < 2 * radius and _leaves_out_pairs(experiment, bandwidth, 2 * radius):
         found["too narrow"] = (
             f"The bandwidth is {bandwidth}, but units up to {2 * radius} steps apart share "
             "treatments in their exposures. The variance leaves out that dependence and may be too "
             f"small. Use a bandwidth of at least {2 * radius}."
         )
     return found
+
+
+def _leaves_out_pairs(experiment: Experiment, bandwidth: int, wider: int) -> bool:
+    """Within groups where everyone is linked, one step already reaches every pair."""
+    adjacency, rows = experiment.distances.adjacency, experiment.rows
+    return estimate_pairs(adjacency, wider, rows) > estimate_pairs(adjacency, bandwidth, rows)
 
 
 def adjustment_warnings(
@@ -162,6 +75,7 @@ def adjustment_warnings(
     auxiliaries, treatment = experiment.auxiliaries, experiment.treatment
     used = auxiliaries.chosen(estimator)
     names = {auxiliaries.names[at] for at in used}
+    names |= set(experiment.factors.names if auxiliaries.dynamic[used].any() else ())
     worst = sorted((row for row in balance if row["column"] in names), key=lambda r: -abs(r["z"]))
     if far := [row for row in worst if abs(row["z"]) > threshold]:
         listed = examples([f"`{row['column']}` ({abs(row['z']):.1f} SEs)" for row in far], 3)

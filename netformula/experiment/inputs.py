@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Set, Sized
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from netformula.compiler.table import Column, read_column
 from netformula.design.designs import Design
 from netformula.errors import NetformulaError, check_choice, check_whole, count
 from netformula.estimation.kernels import KERNELS
-from netformula.frames import as_series
+from netformula.frames import as_series, is_frame, normal_name
 from netformula.network.align import align
 from netformula.network.graph import Graph
 from netformula.network.units import Units
@@ -66,17 +67,13 @@ def gather(
         raise NetformulaError("The data is empty. Pass a frame with one row a unit.")
     check_choice("kernel", kernel, KERNELS)
     check_choice("missing", missing, ("impute", "drop", "raise"))
-    if design is not None and not isinstance(design, Design):
-        raise NetformulaError(
-            f"design must be nf.Bernoulli(p), nf.Complete(), nf.Cluster(by) or nf.Custom(draw), "
-            f"not {design!r}."
-        )
+    design, (values, columns) = _design(design, frame), _context(context, frame)
     units = Units(frame, id)
     graphs = _graphs(network, units)
     hac_graph = None if hac_network is None else align(hac_network, units)
     return Inputs(
         spec=spec,
-        columns={},
+        columns=columns,
         labels=units.labels,
         graphs=graphs,
         hac_graph=hac_graph,
@@ -88,7 +85,7 @@ def gather(
         missing=missing,
         draws=check_whole("draws", draws, 1),
         seed=check_whole("seed", seed, 0),
-        context=_context(context, frame),
+        context=values,
         notes=[*dict.fromkeys(units.notes), *_cleaning(graphs, hac_graph)],
     )
 
@@ -103,7 +100,7 @@ def read_bandwidth(bandwidth: Any) -> int | None:
 
 
 def _graphs(network: Any, units: Units) -> dict[str, Graph]:
-    if not isinstance(network, dict):
+    if not isinstance(network, dict) or sparse.issparse(network):  # a DOK matrix is a dict
         return {"": align(network, units)}
     if not network or not all(isinstance(name, str) and name for name in network):
         raise NetformulaError(
@@ -136,53 +133,76 @@ def _cleaning(graphs: dict[str, Graph], hac_graph: Graph | None) -> list[str]:
     return [f"{DROPPED_EDGES} {'; and '.join(parts)}. If that is unexpected, check the ids."]
 
 
-def _by_row(value: Any, frame: pd.DataFrame, role: str) -> np.ndarray:
-    """Return one number a row. A pandas series is matched by its index, as pandas would."""
+def _by_row(value: Any, frame: pd.DataFrame, role: str) -> Column:
+    """Copy one value a row. A pandas series is matched by its index, as pandas would."""
     series = as_series(value, role)
     if len(series) != len(frame):
         raise NetformulaError(f"{role} has {len(series):,} entries for {count(len(frame), 'row')}.")
     if isinstance(value, pd.Series) and not series.index.equals(frame.index):
-        if not (series.index.is_unique and frame.index.isin(series.index).all()):
+        unique = series.index.is_unique and frame.index.is_unique
+        if not (unique and frame.index.isin(series.index).all()):
             raise NetformulaError(
                 f"{role} is a series whose index is not the data's. Build it from the same frame, "
                 "or pass .to_numpy() to match by position."
             )
         series = series.reindex(frame.index)
-    column = read_column(role, series)
-    if column.numbers is None:
-        raise NetformulaError(f"{role} must hold numbers or truth values. Put text in a column.")
-    return column.numbers
+    return read_column(role, series)
+
+
+def _design(design: Any, frame: pd.DataFrame) -> Design | None:
+    """Return the design with any arrays among its arguments copied and matched to the rows."""
+    if design is None:
+        return None
+    if not isinstance(design, Design):
+        raise NetformulaError(
+            "design must be nf.Bernoulli(p), nf.Complete(), nf.Cluster(by) or nf.Custom(draw), "
+            f"not {design!r}."
+        )
+
+    def settle(value: Any, role: str) -> Any:
+        if value is None or isinstance(value, str | int | float | np.number):
+            return value
+        if role == "by" and isinstance(value, list | tuple) and 0 < len(value) < len(frame):
+            return [settle(part, "by=") for part in value]
+        return _by_row(value, frame, role)
+
+    given = {name: getattr(design, name) for name in ("p", "by") if hasattr(design, name)}
+    settled = {name: settle(value, name) for name, value in given.items()}
+    return replace(design, **settled) if settled else design  # type: ignore[type-var]
 
 
 def _subset(subset: Any, frame: pd.DataFrame) -> str | np.ndarray | None:
     if subset is None or isinstance(subset, str):
         return subset
-    values = _by_row(subset, frame, "subset")
-    if not np.isin(values[~np.isnan(values)], (0, 1)).all():
+    if not (column := _by_row(subset, frame, "subset")).binary:
         raise NetformulaError(
             'subset must be a condition such as "delay == 1", or a boolean array.'
         )
-    return values
+    return column.numbers
 
 
-def _context(context: Any, frame: pd.DataFrame) -> dict[str, Any]:
+def _context(context: Any, frame: pd.DataFrame) -> tuple[dict[str, Any], dict[str, Column]]:
+    """Split `context=` into functions and constants, and arrays, which become columns."""
     if context is not None and not isinstance(context, Mapping):
         raise NetformulaError('context must be a dict, as in context={"logit": my_function}.')
     values: dict[str, Any] = {}
-    for name, value in (context or {}).items():
+    columns, taken = {}, set(map(normal_name, frame.columns))
+    for key, value in (context or {}).items():
+        name = normal_name(key)
         if callable(value):
-            values[str(name)] = StoredFunction(value)
-        elif isinstance(value, str | int | float | np.number | np.bool_):
-            values[str(name)] = _plain(value)
-        elif pd.api.types.is_list_like(value) and not isinstance(value, Mapping | set):
-            whole = len(value) == len(frame)
-            values[str(name)] = _by_row(value, frame, f"`{name}`") if whole else _plain(value)
-        else:
+            values[name] = StoredFunction(value)
+        elif isinstance(value, str | int | float | np.integer | np.floating | np.bool_):
+            values[name] = _plain(value)
+        elif not isinstance(value, Sized) or isinstance(value, Mapping | Set) or is_frame(value):
             raise NetformulaError(
                 f"context[{name!r}] is a {type(value).__name__}. Pass functions, numbers, text, "
                 "lists, or arrays with one value a row."
             )
-    return values
+        elif len(series := as_series(value, name)) != len(frame):
+            values[name] = _plain(series.tolist())
+        elif name not in taken:
+            columns[name] = _by_row(value, frame, name)
+    return values, columns
 
 
 def _plain(value: Any) -> Any:

@@ -33,7 +33,11 @@ class Outcome:
             )
         self.values = node.at(self._scope.observed).copy()
         self._networked = node.traits.networked
-        self._names = [normal_name(name.name) for name in self._scope.columns_in(expr)]
+        self._names, leading = (
+            {normal_name(name.name) for name in self._scope.columns_in(expr, skip)}
+            for skip in ((), ("-", "/"))
+        )
+        self._guarded = leading or self._names
 
     def check(self, rows: np.ndarray) -> None:
         """Refuse values that are infinite, or undefined although their columns are not missing."""
@@ -51,12 +55,15 @@ class Outcome:
     def forbid(self, expr: Expr, where: str, reason: str) -> None:
         """Refuse an expression that uses the outcome.
 
-        In a change score such as `Y - baseline`, the first column is the outcome, and the others
-        may serve as covariates.
+        Every column on the left counts, except a baseline: one that is subtracted or divided by.
         """
         for name in self._scope.columns_in(expr):
-            if self._names and normal_name(name.name) == self._names[0]:
-                raise name.error(f"The outcome `{name.name}` cannot be used {where}. {reason}")
+            if normal_name(name.name) in self._guarded:
+                other = " If it is only part of the outcome, compute that as a column beforehand."
+                raise name.error(
+                    f"The outcome `{name.name}` cannot be used {where}. {reason}"
+                    + other * (len(self._names) > 1)
+                )
 
 
 def _reads_as_numbers(value: Categorical) -> bool:

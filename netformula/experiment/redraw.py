@@ -148,7 +148,7 @@ def _outcomes(
     if values.shape != treatment.shape:
         raise NetformulaError(
             f"outcome(d) must return one number for each of the {len(treatment):,} rows of the "
-            f"data, but it returned a {type(returned).__name__} of shape {np.shape(returned)}."
+            f"data, but it returned a {type(returned).__name__} with {values.size:,} numbers."
         )
     if (bad := experiment.target.mask & ~np.isfinite(values)).any():
         raise NetformulaError(

@@ -19,7 +19,7 @@ class Target:
     """Starts as every unit. A unit is counted under the first reason that excludes it."""
 
     def __init__(self, size: int) -> None:
-        self.mask = np.ones(size, bool)
+        self.mask = self.in_subset = np.ones(size, bool)
         self.excluded: dict[str, int] = {}
         self.subset = ""
 
@@ -41,7 +41,7 @@ class Target:
         outcome: Outcome,
     ) -> None:
         """Keep the units that meet both the formula's subset and the argument's."""
-        texts, conditions = [], []
+        texts, conditions, own = [], [], raw.scope.treatment
         for source in (
             clause,
             parse_expression(argument) if isinstance(argument, str) else argument,
@@ -52,7 +52,10 @@ class Target:
                     "in the subset",
                     f"{_AFTER_THE_FACT}; those with no outcome leave anyway.",
                 )
-                fix = f"{_AFTER_THE_FACT}, or move the condition into a tuple exposure."
+                fix = (
+                    f"{_AFTER_THE_FACT}. For a spillover on the untreated, write "
+                    f"exposure=({own}, any_nbr({own})), contrast=((0, 1), (0, 0))."
+                )
                 conditions.append(raw.condition(source, "The subset", fix).at(raw.scope.observed))
                 texts.append(source.text)
             elif source is not None:
@@ -70,3 +73,4 @@ class Target:
             self.exclude("outside the subset", values == 0)
         for values in conditions:
             self.exclude("with a missing value in the subset", np.isnan(values))
+        self.in_subset = self.mask

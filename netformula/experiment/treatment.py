@@ -10,11 +10,11 @@ import pandas as pd
 from netformula.compiler.expressions import Compiler
 from netformula.compiler.nodes import Node
 from netformula.compiler.scope import Scope
-from netformula.compiler.table import Column, read_column
+from netformula.compiler.table import Column
 from netformula.design.assignment import Assignment
 from netformula.design.designs import Bernoulli, Cluster, Complete, Design
 from netformula.errors import NetformulaError, examples, suggest
-from netformula.frames import as_series, normal_name
+from netformula.frames import normal_name
 from netformula.language.parser import parse_expression
 from netformula.language.syntax import Expr, Items, Program, Text, ungroup
 
@@ -63,7 +63,7 @@ def set_treatment(program: Program, design: Design | None, scope: Scope) -> np.n
 def _infer(program: Program, scope: Scope) -> str:
     exposure = program.clauses.get("exposure")
     searched = program.terms if exposure is None else exposure
-    found = scope.columns_in(searched, skip=("network", "among"))
+    found = scope.columns_in(searched, skip=("among",))
     names = list(dict.fromkeys(normal_name(name.name) for name in found))
     binary = [name for name in names if scope.table[name].binary]
     where = "on the right-hand side" if exposure is None else "in the exposure"
@@ -139,28 +139,20 @@ class _DesignData:
             )
         return node.at(self._scope.observed).copy()
 
-    def _array(self, source: Any, role: str) -> Column:
-        series = as_series(source, role)
-        if len(series) != len(self.observed):
-            raise NetformulaError(
-                f"The design's {role} has {len(series):,} entries for {len(self.observed):,} rows."
-            )
-        return read_column(role, series)
-
     def numbers(self, source: Any, role: str) -> tuple[np.ndarray, str]:
         if (expr := self._expression(source)) is not None:
             return self._static(expr, self._compiler.number(expr)), expr.text
         if isinstance(source, int | float | np.number):
             return np.full(len(self.observed), float(source)), f"{source:.4g}"
-        if (values := self._array(source, role).numbers) is None:
+        if (values := getattr(source, "numbers", None)) is None:
             raise NetformulaError(f"The design's {role} must hold numbers.")
         return values, role
 
     def groups(self, source: Any, role: str) -> tuple[np.ndarray, list[str], str]:
         if isinstance(source, Items):
             source = source.children
-        several = isinstance(source, list | tuple) and len(source) != len(self.observed)
-        parts = [self._labels(part, role) for part in (source if several and source else [source])]
+        several = isinstance(source, list | tuple)
+        parts = [self._labels(part, role) for part in (source if several else [source])]
         for codes, _, text in parts:
             if (codes < 0).any():
                 raise NetformulaError(
@@ -176,8 +168,10 @@ class _DesignData:
         return group, names, f"({texts})" if several else texts
 
     def _labels(self, source: Any, role: str) -> tuple[np.ndarray, list[Any], str]:
+        if isinstance(source, Column):
+            return *source.categories(), role
         if (expr := self._expression(source)) is None:
-            return *self._array(source, role).categories(), role
+            raise NetformulaError(f"Name the column that holds each unit's {role}, not {source!r}.")
         value = self._compiler.as_categories(expr)
         codes = pd.Index(value.codes, dtype=float).get_indexer(self._static(expr, value.node))
         return codes, list(value.levels), expr.text

@@ -18,7 +18,7 @@ from netformula.io.source import FORMATS
 
 Rows = list[list[Any]]
 
-_SHEET_FIX = "(--sheet on the command line)"
+_SHEET_FIX = "(--sheet or --edges-sheet on the command line)"
 
 
 def read_sheet(data: bytes, kind: str, sheet: str | int | None) -> Grid:

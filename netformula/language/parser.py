@@ -38,7 +38,7 @@ _HINTS = {
     "'": "Close the quotation on the same line.",
     "!": "Write `not` for negation.",
     ".": "List the columns by name: a formula has no `.` and no attribute access.",
-    "$": "Write the column's name alone.",
+    "$": "Write the column's name alone, in `backticks` if this is part of it.",
     "{": "Write I(...) for arithmetic.",
     "|": "`|` starts the clauses, after the terms; write `or` for logic.",
     "=": "Write `==` to compare, and `:=` to name an expression.",
@@ -119,6 +119,8 @@ def _parse(text: str, start: str) -> Any:
 
 def _unexpected(text: str, error: UnexpectedToken) -> NetformulaError:
     token = error.token
+    if "_TILDE" in error.expected and (arrow := text.rfind("<-", 0, token.end_pos)) >= 0:
+        return Span(text, arrow, arrow + 2).error("Unexpected `<-`. Name an expression with `:=`.")
     accepted = set(error.accepts or error.expected)
     if "NAME" in accepted:
         accepted -= {"PLUS", "_END"}
@@ -127,7 +129,10 @@ def _unexpected(text: str, error: UnexpectedToken) -> NetformulaError:
         words = ["a clause: exposure=, contrast=, subset= or bandwidth="]
     words = words or ["the end of the statement"]
     expected = words[0] if len(words) == 1 else f"{', '.join(words[:-1])} or {words[-1]}"
-    clause = "After `|` comes a clause such as `exposure=D`; write `or` for logic."
+    clause = (
+        "After `|` comes a clause such as `exposure=D`. Write C(group) among the terms for fixed "
+        "effects, and `or` for logic."
+    )
     if token.type == "$END":
         end = token.end_pos or 0
         hint = clause if accepted == {"_EQUALS"} else ""
@@ -145,7 +150,7 @@ def _unexpected(text: str, error: UnexpectedToken) -> NetformulaError:
     elif token.type in ("NAME", "NUMBER") and "PLUS" in accepted:
         hint = "Put a name with spaces, or one that starts with a digit, in `backticks`."
     elif token.type == "_BAR" and "RPAR" in accepted:
-        hint = "Close the bracket before the clauses, or write `or` for logic."
+        hint = "Close the bracket before the clauses; write `or` for logic, C(group) for groups."
     elif token.type == "_COMMA" and "_BAR" in accepted:
         hint = "Join terms with `+`, and start the clauses with `|`."
     elif accepted == {"_EQUALS"}:

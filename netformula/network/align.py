@@ -38,7 +38,8 @@ def align(network: Any, units: Units) -> Graph:
         return _align_matrix(network, units)
     raise NetformulaError(
         f"A {type(network).__name__} is not a network. Pass an nf.Network, a two-column frame of "
-        "edges, a square matrix, a networkx or igraph graph, a dict of these, or None."
+        "edges, a square matrix, a networkx or igraph graph, a dict of these, or None. Read a "
+        "file with nf.read_table(path)."
     )
 
 

@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from netformula.errors import NetformulaError, count, examples
+from netformula.errors import NetformulaError, count, examples, warn
 from netformula.frames import as_frame, as_series, is_frame, pick
 from netformula.limits import require_memory
 from netformula.network.ids import UnitIds, distinct_names, spell, trimmed
 from netformula.storage import Stored
 
 _BYTES_AN_EDGE = 80
+_SAMPLE = 100_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,6 +75,8 @@ class Network(Stored, kind="network"):
             If true, a row makes `target` a neighbour of `source` and not the reverse.
         """
         frame = as_frame(frame, "An edge list")
+        if directed not in (True, False):
+            raise NetformulaError(f"directed must be True or False, not {directed!r}.")
         named = {"source": source, "target": target, "weight": weight}
         chosen = {key: pick(frame, name, key) for key, name in named.items() if name is not None}
         taken = [column.name for column in chosen.values()]
@@ -89,6 +92,8 @@ class Network(Stored, kind="network"):
                 chosen[end] = spare.pop(0)
         if source is not None and source == target:
             raise NetformulaError(f"source and target are both `{source}`. Name two columns.")
+        if target is None:
+            _warn_of_more_friends(chosen["target"], spare)
         (sources, targets), names = _coded([chosen["source"], chosen["target"]])
         weights = None if weight is None else _weights(chosen["weight"])
         return cls(sources, targets, weights, bool(directed), names)
@@ -119,7 +124,7 @@ class Network(Stored, kind="network"):
         if friends is None:
             named = [column for name, column in frame.items() if name != asked.name]
         else:
-            listed = [friends] if isinstance(friends, str) else friends
+            listed = friends if pd.api.types.is_list_like(friends) else [friends]
             named = [pick(frame, name, "friends") for name in listed]
         if not named:
             raise NetformulaError("friends= is empty. List the columns that hold friends' ids.")
@@ -222,6 +227,24 @@ def _refuse_row_numbers(column: pd.Series, spare: bool) -> None:
                 f"The network's first column, `{name}`, counts the rows and may not hold ids. Name "
                 "the id columns with source= and target= (--source and --target)."
             )
+
+
+def _warn_of_more_friends(targets: pd.Series, others: list[pd.Series]) -> None:
+    """Catch a nomination table passed as an edge list, which would keep only the first friend."""
+
+    def people(column: pd.Series) -> set[str]:
+        return {trimmed(spell(name)) for name in column.head(_SAMPLE).dropna()}
+
+    named = people(targets) if others else set()
+    for column in others:
+        own = people(column)
+        if len(own) >= max(len(named) / 4, 10) and len(own & named) >= len(own) / 4:
+            warn(
+                f"Only `{targets.name}` is read as the edges' target, but `{column.name}` seems to "
+                "hold ids too. If each column names a friend, use Network.from_nominations "
+                "(--nominations); if not, confirm with target= (--target)."
+            )
+            return
 
 
 def _weights(column: pd.Series) -> np.ndarray:

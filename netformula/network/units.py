@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from functools import cached_property
 
 import numpy as np
@@ -72,7 +73,8 @@ class Units:
             if (other == UNKNOWN).sum() < unknown:
                 raise NetformulaError(
                     f"The network's ids match column `{label}` better than they match the data's "
-                    f"index, which is used when id= is not given. Pass id={label!r} (--id {label})."
+                    f"index, which is used when id= is not given. Pass id={label!r} (--id "
+                    f"{shlex.quote(str(label))})."
                 )
             if called_id and (other == UNKNOWN).sum() == unknown and (other != rows).any():
                 self.notes.append(

@@ -111,7 +111,8 @@ class Diagnostics(Report, kind="diagnostics"):
             "Largest weight": f"{max(level['largest_weight'] for level in self._levels):,.1f}",
             "Neighbourhoods": f"mean {near['mean']:,.1f} units ({near['share']:.1%} of the target),"
             f" median {near['median']:,.0f}, largest {near['max']:,.0f}",
-            "rho": ", ".join(f"{rho:.3f} for {label}" for label, rho in self.rho.items()),
+            "Shrinkage rho": ", ".join(f"{rho:.3f} for {label}" for label, rho in self.rho.items())
+            + " (1 is the paper's ND, 0 is least squares)" * bool(self.rho),
             "Dropped columns": examples(self.dropped, 20) or "none",
         }
         grids = [Grid(None, [[k, v] for k, v in lines.items() if v]), self._level_grid()]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from netformula.errors import NetformulaError
+from netformula.errors import NetformulaError, warn
 from netformula.estimation.options import Estimator
 from netformula.experiment.experiment import Experiment
 from netformula.experiment.inputs import dropped_edges
@@ -38,6 +38,8 @@ class Setting(Stored, kind="setting"):
     excluded: dict[str, int]
     missing: str
     filled: dict[str, int]
+    own_level: list[str]
+    own_treatment_gaps: list[float]
     # By name, "" for a lone one: its "edges", whether it is "directed", and what was "dropped".
     networks: dict[str, dict[str, Any]]
     hac_network: dict[str, Any] | None
@@ -54,30 +56,36 @@ class Setting(Stored, kind="setting"):
         return [f"{self.exposure}, {label}" for label in self.short_labels]
 
 
+def _unquoted(text: str) -> str:
+    return text.replace("`", "")
+
+
 def setting_of(experiment: Experiment) -> Setting:
     def network(graph: Graph) -> dict[str, Any]:
         return {"edges": graph.edges, "directed": graph.directed, "dropped": dropped_edges(graph)}
 
     inputs, assignment = experiment.inputs, experiment.assignment
     return Setting(
-        outcome=experiment.outcome_name,
-        terms=experiment.terms,
+        outcome=_unquoted(experiment.outcome_name),
+        terms=_unquoted(experiment.terms),
         treatment=experiment.treatment,
-        exposure=experiment.exposure.text,
+        exposure=_unquoted(experiment.exposure.text),
         contrasts=experiment.contrasts,
-        design=assignment.description,
+        design=_unquoted(assignment.description),
         design_assumed=experiment.design_assumed,
-        independent=assignment.independent is not None,
+        independent=assignment.independent,
         clustered=assignment.clusters is not None,
         exact_propensities=experiment.moments.exact,
         draws=inputs.draws,
         seed=inputs.seed,
         units=experiment.size,
         nobs=len(experiment.rows),
-        subset=experiment.target.subset,
+        subset=_unquoted(experiment.target.subset),
         excluded=dict(experiment.target.excluded),
         missing=inputs.missing,
         filled=dict(experiment.filled),
+        own_level=experiment.own_level,
+        own_treatment_gaps=experiment.own_treatment_gaps,
         networks={name: network(graph) for name, graph in inputs.graphs.items()},
         hac_network=None if inputs.hac_graph is None else network(inputs.hac_graph),
         bandwidth=experiment.bandwidth,
@@ -121,6 +129,11 @@ class Facts(Stored, kind="facts"):
 def critical_value(alpha: Any) -> float:
     if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
         raise NetformulaError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
+    if alpha > 0.5:
+        warn(
+            f"alpha={alpha:g} gives a {1 - alpha:.0%} interval. For {alpha:.0%}, pass "
+            f"{1 - alpha:g}."
+        )
     return float(-special.ndtri(alpha / 2))
 
 

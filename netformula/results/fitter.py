@@ -10,6 +10,7 @@ import numpy as np
 from netformula.estimation.estimators import joint_covariance
 from netformula.estimation.options import Estimator
 from netformula.experiment import figures, guards
+from netformula.experiment.assignment_guards import assignment_warnings, few_draws
 from netformula.experiment.compiled import Compiled
 from netformula.experiment.contrasts import Pair
 from netformula.experiment.realisation import Realisation
@@ -31,8 +32,8 @@ class Fitter:
         return figures.level_figures(self.observed)
 
     @cached_property
-    def assignment_warnings(self) -> list[str]:
-        return list(guards.assignment_warnings(self.observed, self._levels))
+    def _shared_warnings(self) -> list[str]:
+        return list(assignment_warnings(self.observed, self._levels))
 
     def column_names(self, pair: Pair, estimator: Estimator) -> list[str]:
         auxiliaries, exposure = self.experiment.auxiliaries, self.experiment.exposure
@@ -79,15 +80,17 @@ class Fitter:
         )
         warnings = [
             *experiment.notes,
-            *self.assignment_warnings,
+            *self._shared_warnings,
             *guards.variance_warnings(experiment, setting.bandwidth, facts.kernel, near).values(),
             *guards.adjustment_warnings(
                 experiment, estimator, facts.columns, self._levels, balance, threshold, near["mean"]
             ),
         ]
+        if facts.simulated_phi0 or not setting.exact_propensities:
+            warnings += few_draws(setting.draws, self._levels)
         share = {
             "observed": float(experiment.observed.mean()),
-            "expected": experiment.assignment.expected_share,
+            "expected": float(experiment.assignment.marginal.mean()),
         }
         diagnostics = Diagnostics(
             setting.nobs,

@@ -110,6 +110,8 @@ def _restrictions(facts: Facts, hypothesis: Any) -> tuple[np.ndarray, np.ndarray
         if isinstance(hypothesis, str):
             found = LinearConstraints.from_spec(hypothesis, variable_names=labels)
             hypothesis = found.constraint_matrix, found.constraint_values
+        if isinstance(hypothesis, pd.Series):
+            hypothesis = hypothesis.loc[labels]
         paired = isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0])
         matrix, null = hypothesis if paired else (hypothesis, 0.0)
         matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
@@ -117,6 +119,10 @@ def _restrictions(facts: Facts, hypothesis: Any) -> tuple[np.ndarray, np.ndarray
     except Exception as error:  # formulaic's parser and numpy raise several kinds
         raise NetformulaError(usage) from error
     finite = np.isfinite(matrix).all() and np.isfinite(null).all()
-    if matrix.shape[1:] != (len(labels),) or not finite or not matrix.any(axis=1).all():
+    if (
+        matrix.shape[1:] != (len(labels),)
+        or not finite
+        or not (len(matrix) and matrix.any(axis=1).all())
+    ):
         raise NetformulaError(usage)
     return matrix, null

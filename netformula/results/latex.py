@@ -37,7 +37,8 @@ _CAPITALS = (
     "PSI",
     "OMEGA",
 )
-_LONG_HEAD, _LONG_LABEL, _WIDE = 32, 40, 8
+_LONG_HEAD, _LONG_LABEL, _WIDE, _SIDEWAYS = 32, 40, 78, 120
+_COMPACT = r"\footnotesize\setlength{\tabcolsep}{3pt}"
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[margin=2cm]{geometry}
 \usepackage{booktabs}
@@ -73,27 +74,40 @@ def escape(cell: Cell) -> str:
 def to_latex(document: Document, caption: str | None, label: str | None, standalone: bool) -> str:
     if label is not None and not re.fullmatch(r"[\w:.\-]+", label, re.ASCII):
         raise NetformulaError(f"label={label!r} may hold only letters, digits and _ : . -")
-    parts = [_tabular(grid) for grid in document.grids]
+    parts, floating = [_tabular(grid) for grid in document.grids], (caption, label) != (None, None)
     if document.notes:
         notes = "\\par\n".join(escape(note) for note in document.notes)
-        parts.append(
-            f"\\begin{{minipage}}{{\\linewidth}}\\footnotesize\n{notes}\n\\end{{minipage}}"
-        )
+        style = r"\footnotesize" + r"\centering" * floating
+        parts.append(f"\\begin{{minipage}}{{\\linewidth}}{style}\n{notes}\n\\end{{minipage}}")
     body = "\n\\par\\medskip\\noindent\n".join(parts)
-    if caption is not None or label is not None:
+    if floating:
         head = f"\\caption{{{escape(document.title if caption is None else caption)}}}"
         head += "" if label is None else f"\\label{{{label}}}"
         body = f"\\begin{{table}}[htbp]\n\\centering\n{head}\n\\medskip\n{body}\n\\end{{table}}"
     else:
         body = f"\\noindent\n{body}"
-    return f"{_PREAMBLE}\n{body}\n\\end{{document}}\n" if standalone else f"{body}\n"
+    if not standalone:
+        return f"{body}\n"
+    sideways = max(map(_characters, document.grids)) > _SIDEWAYS
+    preamble = _PREAMBLE.replace("margin", "landscape,margin") if sideways else _PREAMBLE
+    return f"{preamble}\n{body}\n\\end{{document}}\n"
 
 
-def _column_head(text: str) -> str:
-    lines = [escape(line) for line in textwrap.wrap(text, _LONG_HEAD, break_long_words=False)]
+def _folded(cell: Cell, side: str, width: int) -> str:
+    """Stack a long label's lines, the last of them level with the rest of its row."""
+    lines = textwrap.wrap(cell, width, break_long_words=False) if isinstance(cell, str) else []
     if len(lines) < 2:
-        return "".join(lines)
-    return r"\begin{tabular}[b]{@{}r@{}}" + r"\\ ".join(lines) + r"\end{tabular}"
+        return escape(cell)
+    stacked = r"\\ ".join(map(escape, lines))
+    return rf"\begin{{tabular}}[b]{{@{{}}{side}@{{}}}}{stacked}\end{{tabular}}"
+
+
+def _characters(grid: Grid) -> int:
+    """Estimate a table's width."""
+    columns = zip(grid.header, *grid.rows, strict=True) if grid.header else ()
+    return sum(
+        min(max(len("".join(cell)) for cell in column), _LONG_LABEL) + 1 for column in columns
+    )
 
 
 def _tabular(grid: Grid) -> str:
@@ -105,18 +119,16 @@ def _tabular(grid: Grid) -> str:
     if grid.header:
         right = r"r@{\hspace{1.7em}}" if grid.starred else "r"
         layout = "".join(right if grid.is_numeric(at) else "l" for at in range(width))
-        if max(len(str(row[0])) for row in grid.rows) > _LONG_LABEL:
-            layout = r"p{0.3\linewidth}" + layout[1:]
     lines = [rf"\begin{{tabular}}{{{layout}}}", r"\toprule"]
     lines += [heading(grid.title)] if grid.title else []
-    lines += (
-        [" & ".join(map(_column_head, grid.header)) + r" \\", r"\midrule"] if grid.header else []
-    )
-    for at, row in enumerate(grid.rows):
+    if grid.header:
+        lines += [
+            " & ".join(_folded(h, "r", _LONG_HEAD) for h in grid.header) + r" \\",
+            r"\midrule",
+        ]
+    for at, (label, *cells) in enumerate(grid.rows):
         lines += [r"\midrule"] * (at in grid.rules)
         lines += [heading(grid.panels[at])] if at in grid.panels else []
-        lines.append(" & ".join(map(escape, row)) + r" \\")
+        lines.append(" & ".join([_folded(label, "l", _LONG_LABEL), *map(escape, cells)]) + r" \\")
     table = "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
-    return (
-        r"{\footnotesize\setlength{\tabcolsep}{3pt}" + f"%\n{table}}}" if width > _WIDE else table
-    )
+    return table if _characters(grid) <= _WIDE else f"{{{_COMPACT}%\n{table}}}"

@@ -99,13 +99,7 @@ def distributions(ax: Axes | None, errors: dict[str, np.ndarray]) -> Axes:
             )
             continue
         heights, edges = np.histogram(values, int(np.clip(np.sqrt(len(values)), 5, 40)))
-        ax.stairs(
-            at + 0.3 - 0.75 * heights / heights.max(),
-            edges,
-            baseline=at + 0.3,
-            fill=True,
-            color="0.78",
-        )
+        _ridge(ax, at, heights / heights.max(), edges)
         ax.plot(np.quantile(values, [0.025, 0.975]), [at + 0.3] * 2, color="black", linewidth=1.2)
         ax.plot(values.mean(), at + 0.3, "o", color="black", markersize=4)
     ax.set_xlabel("Estimate minus the true effect\n(dot: mean; line: central 95% of draws)")
@@ -139,16 +133,19 @@ def diagnostics(
 
 
 def _overlap(ax: Axes, levels: list[dict[str, Any]]) -> Axes:
+    """Draw one histogram a level. Each is of all target units, and mass near 0 is the trouble."""
+    _rows(ax, [repr(level["level"]) for level in levels], "Exposure level")
+    tallest = max(max(level["histogram"]) for level in levels)
     for at, level in enumerate(levels):
-        style: dict[str, Any] = {"color": "black", "linestyle": _LINES[(at - 1) % 4]}
-        style = style if at else {"fill": True, "color": "0.78"}
-        ax.stairs(level["histogram"], BINS, label=_text(f"level {level['level']!r}"), **style)
-    ax.axhline(0, color=_GREY, linewidth=0.9)
-    top = max(max(level["histogram"]) for level in levels) * (1.15 + 0.1 * len(levels))
-    ax.set(xlabel="Propensity for the level", ylabel="Target units", title="Overlap")
-    ax.set(xlim=(-0.01, 1.01), ylim=(0, top))
-    ax.legend(frameon=False, loc="upper center", ncols=2)
+        _ridge(ax, at, np.divide(level["histogram"], tallest), BINS)
+        ax.plot([level["propensity_min"], level["propensity_max"]], [at + 0.3] * 2, "k|-")
+    ax.set(xlim=(-0.03, 1.03), title="Overlap")
+    ax.set_xlabel("Target units' chance of the level\n(line: range; near 0 is trouble)")
     return ax
+
+
+def _ridge(ax: Axes, row: int, heights: np.ndarray, edges: np.ndarray) -> None:
+    ax.stairs(row + 0.3 - 0.75 * heights, edges, baseline=row + 0.3, fill=True, color="0.75")
 
 
 def titled(ax: Axes, title: str) -> Axes:

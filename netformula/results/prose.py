@@ -14,6 +14,7 @@ CITATION = (
     'Xin Lu, Yuhao Wang and Zhiheng Zhang, "Adjusting auxiliary variables under approximate '
     'neighborhood interference"'
 )
+_NOTICEABLE = 0.02
 _PLAIN_EXPOSURES = {
     "{}": "being treated rather than not",
     "majority({})": "having a majority of neighbours treated rather than not",
@@ -98,10 +99,29 @@ def networks(setting: Setting) -> str:
 
 
 def missing(setting: Setting) -> str:
-    listed = examples([f"{name} ({units:,})" for name, units in setting.filled.items()])
+    def listed(names: list[str]) -> str:
+        return examples([f"{name} ({setting.filled[name]:,})" for name in names])
+
     if setting.missing == "drop":
-        return f"{listed}: such units are out of the target, and filled in only as neighbours"
-    return f"{listed}: filled with the mean and flagged, or given a level of their own"
+        names = listed(list(setting.filled))
+        return f"{names}: such units are out of the target, and filled in only as neighbours"
+    ways = {
+        "filled with the mean and flagged": [
+            n for n in setting.filled if n not in setting.own_level
+        ],
+        "given a level of their own": setting.own_level,
+    }
+    return "; ".join(f"{listed(names)}: {way}" for way, names in ways.items() if names)
+
+
+def own_treatment(setting: Setting) -> str:
+    """Say how much of the direct effect the design puts into the contrast, if any to speak of."""
+    if abs(gap := max(setting.own_treatment_gaps, key=abs)) < _NOTICEABLE:
+        return ""
+    return (
+        "A unit's own treatment is tied to its exposure, so the contrast includes "
+        f"{gap:+.2f} times the direct effect."
+    )
 
 
 def variance(setting: Setting, kernel: str) -> str:
@@ -125,6 +145,8 @@ def methods_paragraph(facts: Facts, warnings: list[str]) -> str:
             f"The units left out, which remain in the network, are {left_out(setting)}."
         )
     sentences.append(f"The design is {design(setting)}.")
+    if tied := own_treatment(setting):
+        sentences.append(tied)
     weighting = "Horvitz-Thompson" if chosen.weights == "ht" else "Hajek"
     if facts.columns:
         source = " of Lu, Wang and Zhang" * (chosen.method == "nd")

@@ -40,6 +40,8 @@ def summarise(
     notes = ["Unadj. SE is the standard error of the Hajek estimator with no adjustment."]
     if any(map(math.isnan, facts.unadjusted)):
         notes[0] += " It is n/a where that variance is not positive."
+    if tied := prose.own_treatment(setting):
+        notes.append(tied)
     if not setting.independent:
         notes.append("The theory behind the interval covers independent assignment only.")
     if coefficients and facts.columns:

@@ -99,6 +99,8 @@ class Comparison(Report, kind="comparison"):
             name = label + " (biased)" * biased + f", {contrast}" * (len(setting.contrasts) > 1)
             rows.append((name, None if label in self.failures else row | {"biased": biased}))
         ax = plots.intervals(ax, rows, setting.outcome, "Estimator", alpha)
+        for edge in range(len(self._labels), len(rows), len(self._labels)):
+            ax.axhline(edge - 0.5, color="0.8", linewidth=0.8)
         return plots.titled(
             ax, f"Exposure: {setting.labels[0] if len(setting.labels) == 1 else setting.exposure}"
         )
@@ -144,7 +146,8 @@ class Comparison(Report, kind="comparison"):
             notes.append("SE / Hajek is blank where Hajek's own variance is not positive.")
         notes += [f"Warning: {warning}" for warning in self._warnings]
         grid = Grid(header, rows, panels=panels, rules=list(panels)[1:])
-        table = [list(records[0]), *(list(row.values()) for row in records)]
+        table = [[*records[0], "warnings"]]
+        table += [[*row.values(), " ".join(self._warnings)] for row in records]
         return Document("Estimators compared", [grid], notes, table)
 
 

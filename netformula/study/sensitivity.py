@@ -91,7 +91,7 @@ def sensitivity(
 ) -> Sensitivity:
     experiment, setting = fitter.experiment, fitter.setting
     bandwidths = range(setting.bandwidth + 3) if bandwidths is None else bandwidths
-    listed = list(bandwidths) if isinstance(bandwidths, Iterable) else []
+    listed = list(bandwidths) if pd.api.types.is_list_like(bandwidths) else []
     if not listed:
         raise NetformulaError("bandwidths must be a list of whole numbers, such as [1, 2, 3].")
     if biased := guards.unnormalised(experiment, estimator):

@@ -62,6 +62,8 @@ def table(
         raise NetformulaError(
             "table takes a list of results from fit(), or a list of comparisons from compare()."
         )
+    if isinstance(labels, Result | Comparison):
+        raise NetformulaError("table takes its results as one list: nf.table([first, second]).")
     if labels is not None and (isinstance(labels, str) or len(labels) != len(items)):
         raise NetformulaError(
             f"labels must be a list of {count(len(items), 'label')}, one for each."
