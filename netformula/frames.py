@@ -34,7 +34,7 @@ def as_frame(value: Any, role: str) -> pd.DataFrame:
         raise NetformulaError(
             f"{role} must be a pandas or polars frame, not {type(value).__name__}. {hint}"
         ) from None
-    return table.to_pandas(types_mapper=_exact_integers)
+    return _with_signed_codes(table).to_pandas(types_mapper=_exact_integers)
 
 
 def as_series(value: Any, role: str) -> pd.Series:
@@ -53,6 +53,17 @@ def as_series(value: Any, role: str) -> pd.Series:
         return pd.Series(value)
     # Left to itself, pandas would turn large integers beside a None into floats.
     return pd.Series(list(value), dtype=object)
+
+
+def _with_signed_codes(table: Any) -> Any:
+    """polars codes its categories as unsigned integers, which older pyarrow cannot convert."""
+    import pyarrow
+
+    for at, field in enumerate(table.schema):
+        if pyarrow.types.is_dictionary(field.type):
+            signed = pyarrow.dictionary(pyarrow.int64(), field.type.value_type, field.type.ordered)
+            table = table.set_column(at, field.name, table.column(at).cast(signed))
+    return table
 
 
 def _exact_integers(arrow_type: Any) -> Any:

@@ -136,7 +136,8 @@ def rewrite(page):
             shutil.copy(picture, ROOT / "docs")
     for block, output in reversed(found):
         lines = [
-            line if len(line) <= 110 else textwrap.fill(line, 96) for line in output.splitlines()
+            line if len(line) <= 110 else textwrap.fill(line, 96, break_on_hyphens=False)
+            for line in output.splitlines()
         ]
         shown = "\n```text\n" + "\n".join(lines).rstrip() + "\n```\n" if output else ""
         text = f"{text[: block.end(2)]}```\n{shown}{text[block.end() :]}"
