@@ -50,6 +50,11 @@ def test_errors(text, message):
         nf.Model(text, DATA.assign(share=SHARE), A)
 
 
+def test_a_network_exposure_without_a_network():
+    with refuses("needs a network"):
+        nf.Model(spec("X"), DATA, None)
+
+
 def test_a_subset_array_made_from_the_treatment():
     with refuses("same as the treatment"):
         nf.Model(spec(), DATA, A, subset=DATA["D"] == 1)

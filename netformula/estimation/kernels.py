@@ -113,16 +113,16 @@ class PositivePart:
     ) -> None:
         adjacency = distances.adjacency
         # Refuse before listing pairs where that is already hopeless.
-        _check_size(_component_sizes(adjacency[rows][:, rows]).max() if bandwidth else 1)
+        _check_size(_components(adjacency[rows][:, rows])[1].max() if bandwidth else 1)
         if (pairs := estimate_pairs(adjacency, bandwidth, rows, shared)) > PAIR_BUDGET:
             require_memory(40 * pairs, 'kernel="psd"', 'Use kernel="overlap".')
         uniform = within(adjacency, bandwidth, rows, shared)[:, rows]
-        sizes = _component_sizes(uniform)
+        labels, sizes = _components(uniform)
         _check_size(sizes.max())
         require_memory(
             8.0 * sizes.sum() + 40.0 * sizes.max() ** 2, 'kernel="psd"', 'Use kernel="overlap".'
         )
-        order = np.lexsort((csgraph.connected_components(uniform, directed=False)[1], sizes))
+        order = np.lexsort((labels, sizes))
         uniform = uniform[order][:, order].tocoo()
         # Components of one size are stacked, so that thousands of small ones cost one call.
         self._stacks = []
@@ -148,9 +148,10 @@ class PositivePart:
         return values.T @ product
 
 
-def _component_sizes(matrix: sparse.csr_array) -> np.ndarray:
+def _components(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Return each unit's component, and that component's size."""
     labels = csgraph.connected_components(matrix, directed=False)[1]
-    return np.bincount(labels)[labels]
+    return labels, np.bincount(labels)[labels]
 
 
 def _check_size(largest: int) -> None:

@@ -145,16 +145,16 @@ class Experiment:
         self._refuse_undefined(eligible & (self.realised == UNDEFINED), raw.scope)
         if named is None:
             require_few_levels(exposure, present_codes(exposure, self.realised[eligible]))
-        first = next(iter(inputs.graphs.values()))
-        self.sampler = Sampler(self.assignment, first.adjacency, inputs.labels)
-        self.moments = Moments(self.assignment, exposure, self.sampler, inputs.draws, inputs.seed)
-        self._refuse_undefined(eligible & (self.moments.chance(UNDEFINED) > 0), raw.scope)
-        possible = exposure.ordered(np.flatnonzero(eligible @ self.moments.propensity))
         if exposure.traits.networked and not any(g.adjacency.nnz for g in inputs.graphs.values()):
             raise exposure.source.error(
                 "This exposure needs a network, and there is none, or it has no edges. Pass it as "
                 "the third argument, or with --edges on the command line."
             )
+        first = next(iter(inputs.graphs.values()))
+        self.sampler = Sampler(self.assignment, first.adjacency, inputs.labels)
+        self.moments = Moments(self.assignment, exposure, self.sampler, inputs.draws, inputs.seed)
+        self._refuse_undefined(eligible & (self.moments.chance(UNDEFINED) > 0), raw.scope)
+        possible = exposure.ordered(np.flatnonzero(eligible @ self.moments.propensity))
         self.pairs = choose_contrasts(exposure, named, possible)
         self.codes = exposure.ordered({code for pair in self.pairs for code in pair})
         lacking = np.any([self.moments.chance(code) == 0 for code in self.codes], axis=0)
