@@ -15,7 +15,7 @@ from typing import Any, ClassVar, Self
 
 from netformula.errors import NetformulaError
 
-FORMAT = 1
+FORMAT = 2
 _KINDS: dict[str, type[Stored]] = {}
 
 
