@@ -18,6 +18,7 @@ from netformula.compiler.nodes import (
     Treatment,
     Value,
     Word,
+    as_fitted,
     constant,
     pointwise,
 )
@@ -166,7 +167,7 @@ class Compiler:
         node = self.number(expr)
         seen = node.at(self.scope.observed)
         codes = np.unique(seen[np.isfinite(seen)])
-        return Categorical(node, tuple(codes), tuple(tidy(code) for code in codes))
+        return Categorical(as_fitted(node), tuple(codes), tuple(tidy(code) for code in codes))
 
     def categories(self, column: Column, traits: Traits | None = None) -> Categorical:
         """Read a column as categories; when adjusting, a missing value is a level of its own."""

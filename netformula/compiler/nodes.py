@@ -25,6 +25,7 @@ class Traits:
     networked: bool = False
     rounded: bool = False  # may hold a sum of fractions, whose last digits depend on its order
     depth: int = 0
+    fitted: bool = False  # defined from the observed assignment: its levels, knots or mean
 
     @staticmethod
     def join(nodes: Iterable[Node]) -> Traits:
@@ -35,6 +36,7 @@ class Traits:
             any(traits.networked for traits in below),
             any(traits.rounded for traits in below),
             max((traits.depth for traits in below), default=0) + 1,
+            any(traits.fitted for traits in below),
         )
 
 
@@ -190,6 +192,14 @@ def pointwise(function: Callable[..., np.ndarray], *children: Node) -> Node:
         return Pointwise(traits, function, children)
     with np.errstate(all="ignore"):
         return Static(replace(traits, depth=0), np.asarray(function(*fixed), dtype=float))
+
+
+def as_fitted(node: Node) -> Node:
+    """Mark a treatment-dependent node whose definition was read off the observed assignment."""
+    if not node.dynamic:
+        return node
+    marked = pointwise(np.multiply, node, constant(1))
+    return replace(marked, traits=replace(marked.traits, fitted=True))
 
 
 def settle(node: Gather) -> Node:

@@ -14,7 +14,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from netformula.compiler.nodes import Block, Node, Static, Traits, Value, constant, pointwise
+from netformula.compiler.nodes import (
+    Block,
+    Node,
+    Static,
+    Traits,
+    Value,
+    as_fitted,
+    constant,
+    pointwise,
+)
 from netformula.language.syntax import Call
 
 if TYPE_CHECKING:
@@ -59,6 +68,7 @@ def _transform(
             "lower degree, or the argument itself."
         )
     compiler.check_width(call, fitted.shape[1])
+    node = node if settings.get("raw") else as_fitted(node)
     if linear and node.dynamic:
         at_zero, at_one = apply(np.array([0.0, 1.0]))[:, 0]
         scaled = pointwise(np.multiply, node, constant(at_one - at_zero))
