@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from string import ascii_lowercase
 
 MISSING = ("", ".", "NA", "NaN", "nan", "N/A", "#N/A", "<NA>")
@@ -29,3 +30,19 @@ def number_pattern(mark: str) -> str:
 
 
 NUMBER = f"{number_pattern('.')}|{number_pattern(',')}"
+_VALUE = re.compile("|".join([NUMBER, *TRUE, *FALSE]), re.IGNORECASE)
+
+
+def decimal_pattern(mark: str) -> str:
+    """Return the pattern of a number in which `mark` cannot be a thousands separator."""
+    point = f"[{mark}]"
+    return (
+        rf"{SIGN}(?:\d*{point}(?:\d{{1,2}}|\d{{4,}})|(?:0?|\d{{4,}}){point}\d{{3}}"
+        rf"|\d*{point}\d+[eE][-+]?\d+"
+        rf"|\d{{1,3}}(?:[{OTHER_MARK[mark]}{GROUPING} ]\d{{3}})+{point}\d+)"
+    )
+
+
+def is_value(cell: str) -> bool:
+    """Tell whether a cell is a number or a boolean."""
+    return _VALUE.fullmatch(cell) is not None

@@ -1,8 +1,8 @@
-"""Give each column of text its type: integer, float, boolean or text."""
+"""Give each column of text its type: integer, float, boolean or text. Arrow converts the cells."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,30 +11,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from netformula.errors import NetformulaError
-from netformula.io.cells import (
-    FALSE,
-    GROUPING,
-    MINUS,
-    MISSING,
-    MISSING_NUMBER,
-    NUMBER,
-    OTHER_MARK,
-    SIGN,
-    TRUE,
-    number_pattern,
-)
-from netformula.io.grid import Grid, content, first_match, matches
+from netformula.io import cells as spelling
+from netformula.io.cells import MISSING, MISSING_NUMBER, NUMBER, OTHER_MARK, SIGN
+from netformula.io.grid import Grid, bounds, content, each, holds, matches
+from netformula.io.missing import EXACT, MissingCodes, integers
 from netformula.io.separators import WHITESPACE
 
-# Up to this size a float holds every integer.
-_EXACT = 2**53
 _DECIMAL_FIX = (
     "Pass decimal='.' or decimal=',' (--decimal on the command line) to say which is the "
     "decimal mark."
 )
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Column:
     name: str
     # Null where missing.
@@ -42,135 +31,100 @@ class _Column:
     # The cells that a person or a program spelled out, as opposed to a sheet's stored numbers.
     spelled: pa.Array
     numeric: bool
-    # The bytes other than digits that occur in the column.
-    symbols: bytes
+    # Which of "." and "," occur, and the values if any mark is a decimal mark and all is plain.
+    marks: str = ""
+    plain: pd.Series | None = None
+
+    def find(self, mark: str, pattern: str) -> int | None:
+        """Return the first spelled cell that matches a pattern in which `mark` must occur."""
+        for part in (self.spelled[:1000], self.spelled) if mark in self.marks else ():
+            if (found := matches(part, pattern)).any():
+                return int(found.argmax())
+        return None
+
+    def cite(self, grid: Grid, row: int) -> str:
+        return f"{self.cells[row].as_py()!r} ({grid.where(row)}, column `{self.name}`)"
 
 
-def build_frame(grid: Grid, names: dict[int, str], decimal: str | None) -> pd.DataFrame:
+def build_frame(
+    grid: Grid, names: dict[int, str], decimal: str | None, codes: MissingCodes
+) -> pd.DataFrame:
     """Convert the named columns of a grid's data rows."""
-    columns = [_survey(grid, place, name) for place, name in names.items()]
-
-    def cite(column: _Column, row: int) -> str:
-        return f"{column.cells[row].as_py()!r} ({grid.where(row)}, column `{column.name}`)"
-
-    shown = decimal or _file_mark([column for column in columns if column.numeric], cite)
-    # A program that separates cells by commas or blanks writes decimal points.
-    usual = "." if grid.sep in (",", WHITESPACE) else None
-    values = {}
-    for column in columns:
-        if column.numeric:
-            mark = decimal or _column_mark(column, shown, usual, cite)
-            values[column.name] = _numbers(column, mark)
-        else:
-            values[column.name] = _booleans_or_text(column.cells)
+    columns = each(lambda place: _survey(grid, place, names[place], codes), names, len(grid))
+    shown = decimal or _file_mark(grid, [column for column in columns if column.numeric])
+    values = {
+        column.name: _numbers(column, decimal or _column_mark(grid, column, shown))
+        if column.numeric
+        else _booleans_or_text(column.cells)
+        for column in columns
+    }
     return pd.DataFrame(values, copy=False)
 
 
-def integers(values: pa.Array | pa.ChunkedArray) -> pd.Series:
-    """Convert integers, which become floats beside missing values unless digits would be lost."""
-    limits = pc.min_max(values).as_py()
-    if not values.null_count or max(-(limits["min"] or 0), limits["max"] or 0) < _EXACT:
-        return pd.Series(values.to_numpy(zero_copy_only=False), copy=True)
-    nullable = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
-    return values.to_pandas(types_mapper=nullable.get)
-
-
-def _blank_out(cells: pa.Array, spellings: tuple[str, ...]) -> pa.Array:
-    text = content(cells)
-    possible = [x for x in spellings if all(byte in text for byte in x.encode())]
-    shortest = pc.min(pc.binary_length(cells)).as_py() or 0
-    possible = [x for x in possible if len(x) >= shortest]
-    if not possible:
+def _blank_out(cells: pa.Array, spellings: Sequence[str]) -> pa.Array:
+    # Most columns of numbers lack the characters, or are too wide, to need looking up.
+    least, top = pc.min(pc.binary_length(cells)).as_py() or 0, content(cells).max(initial=0)
+    encoded = (x.encode() for x in spellings)
+    possible = [x for x in encoded if len(x) >= least and max(x, default=0) <= top]
+    if not possible or (possible == [b"."] and not holds(cells, ".")):
         return cells
-    missing = pc.is_in(cells, pa.array(possible, cells.type))
-    if not missing.true_count:
-        return cells
-    return _mask(cells, missing.to_numpy(zero_copy_only=False))
+    return _mask(cells, pc.is_in(cells, pa.array(possible, cells.type)).to_numpy(False))
 
 
 def _mask(cells: pa.Array, where: np.ndarray) -> pa.Array:
     # In pyarrow 16, if_else with a null gives wrong cells for a slice of an array.
-    return cells.take(pa.array(np.arange(len(cells)), mask=where))
+    return cells.take(pa.array(np.arange(len(cells)), mask=where)) if where.any() else cells
 
 
-def _survey(grid: Grid, place: int, name: str) -> _Column:
-    cells = _blank_out(grid.columns[place], MISSING)
+def _survey(grid: Grid, place: int, name: str, codes: MissingCodes) -> _Column:
+    cells = _blank_out(grid.columns[place], [*MISSING, *codes.spellings(name)])
+    spelled = cells if grid.stored is None else _mask(cells, grid.stored[:, place])
     top = _blank_out(cells[:1000], MISSING_NUMBER).drop_null()
     if not len(top):
         top = _blank_out(cells, MISSING_NUMBER).drop_null()[:1000]
-    numeric = 2 * matches(top, NUMBER).sum() >= len(top)
-    symbols = content(cells).translate(None, b"0123456789") if numeric else b""
+    if 2 * matches(top, NUMBER).sum() < len(top):
+        return _Column(name, cells, spelled, False)
+    marks = "".join(mark for mark in ".," if holds(cells, mark))
+    plain = _parse(_with_points(cells) if marks == "," else cells, words=False)
     # Lists and dates, such as "2,3,4" and "1.2.2020", show that "2,3" is no decimal either.
-    if (b"." in symbols or b"," in symbols) and _repeats_mark(cells):
-        listed = pc.filter(cells, matches(cells, r"\d+(?:[.,]\d+){2,}"))
-        numeric = bool(matches(listed, NUMBER).all())
-    spelled = _mask(cells, grid.stored[place]) if grid.stored else cells
-    return _Column(name, cells, spelled, bool(numeric), symbols)
+    listed = cells.filter(matches(cells, r"\d+(?:[.,]\d+){2,}")) if plain is None else cells[:0]
+    return _Column(name, cells, spelled, bool(matches(listed, NUMBER).all()), marks, plain)
 
 
-def _repeats_mark(cells: pa.Array) -> bool:
-    """Tell whether any cell has more than one point or comma."""
-    text = np.frombuffer(content(cells), np.uint8)
-    ends = np.cumsum(pc.binary_length(cells).fill_null(0).to_numpy())
-    marks = np.flatnonzero((text == ord(".")) | (text == ord(",")))
-    return bool((np.diff(np.searchsorted(ends, marks, side="right")) == 0).any())
-
-
-def _decimal_pattern(mark: str) -> str:
-    """Return the pattern of a number in which `mark` cannot be a thousands separator."""
-    point = f"[{mark}]"
-    return (
-        rf"{SIGN}(?:\d*{point}(?:\d{{1,2}}|\d{{4,}})|(?:0?|\d{{4,}}){point}\d{{3}}"
-        rf"|\d*{point}\d+[eE][-+]?\d+"
-        rf"|\d{{1,3}}(?:[{OTHER_MARK[mark]}{GROUPING} ]\d{{3}})+{point}\d+)"
-    )
-
-
-def _find(column: _Column, mark: str, pattern: str) -> int | None:
-    """Return the first spelled cell that matches a pattern in which `mark` is bound to occur."""
-    if mark.encode() not in column.symbols:
-        return None
-    return first_match(column.spelled, pattern)
-
-
-def _file_mark(columns: list[_Column], cite: Callable[[_Column, int], str]) -> str | None:
+def _file_mark(grid: Grid, columns: list[_Column]) -> str | None:
     """Return the decimal mark that the file's numbers show, if any does."""
     seen = {}
     for mark in ".,":
         for column in columns:
-            if (row := _find(column, mark, _decimal_pattern(mark))) is not None:
-                seen[mark] = cite(column, row)
+            if (row := column.find(mark, spelling.decimal_pattern(mark))) is not None:
+                seen[mark] = column.cite(grid, row)
                 break
     if len(seen) > 1:
         raise NetformulaError(
             f"the file has both decimal points, as in {seen['.']}, and decimal commas, as in "
-            f"{seen[',']}. {_DECIMAL_FIX} Cells with the other mark then stay text."
+            f"{seen[',']}. {_DECIMAL_FIX} Cells with the other mark then stay text, but in one "
+            "with three digits after it, it separates thousands."
         )
     return next(iter(seen), None)
 
 
-def _column_mark(
-    column: _Column, shown: str | None, usual: str | None, cite: Callable[[_Column, int], str]
-) -> str:
+def _column_mark(grid: Grid, column: _Column, shown: str | None) -> str:
     """Return a column's decimal mark, refusing a "1,234" that nothing in the file explains."""
+    # A program that separates cells by commas or blanks writes decimal points.
+    usual = "." if grid.sep in (",", WHITESPACE) else None
     if shown and usual in (shown, None):
         return shown
-    for mark in ".,":
-        if mark == (shown or usual):
-            continue
-        row = _find(column, mark, rf"{SIGN}[1-9]\d{{0,2}}[{mark}]\d{{3}}")
-        if row is None:
+    for mark, other in OTHER_MARK.items():
+        group = rf"{SIGN}[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})"
+        if mark == (shown or usual) or (row := column.find(mark, group)) is None:
             continue
         # Either of these shows that within this column the mark separates thousands.
-        other = OTHER_MARK[mark]
-        twice = rf"{SIGN}[1-9]\d{{0,2}}(?:[{mark}]\d{{3}}){{2,}}"
-        if any(
-            _find(column, *x) is not None for x in [(mark, twice), (other, _decimal_pattern(other))]
-        ):
+        proofs = {mark: group + "{2,}", other: spelling.decimal_pattern(other)}
+        if any(column.find(*proof) is not None for proof in proofs.items()):
             return other
         raise NetformulaError(
-            f"{cite(column, row)} is ambiguous: {mark!r} may separate thousands or decimals, and "
-            f"the rest of the file does not settle it. {_DECIMAL_FIX}"
+            f"{column.cite(grid, row)} is ambiguous: {mark!r} may separate thousands or decimals, "
+            f"and the rest of the file does not settle it. {_DECIMAL_FIX}"
         )
     return shown or "."
 
@@ -179,85 +133,75 @@ def _numbers(column: _Column, mark: str) -> pd.Series:
     cells = column.cells
     if _has_leading_zero(cells):
         return cells.to_pandas()
-    plain = not column.symbols.translate(None, f"{mark}-+eE".encode())
-    if plain and (values := _parse(_with_points(cells))) is not None:
-        return values
-    valid = matches(column.spelled, number_pattern(mark))
-    cells = pc.if_else(valid, _standardise(cells, mark), cells)
-    stray = pc.filter(column.spelled, ~valid)
+    if column.plain is not None and column.marks in ("", mark):
+        return column.plain
+    valid = matches(column.spelled, spelling.number_pattern(mark))
+    changes = dict.fromkeys(f"{OTHER_MARK[mark]}{spelling.GROUPING} ", "")
+    standard, text = pc.ascii_ltrim(cells, "+"), content(cells).tobytes()
+    for old, new in (changes | {spelling.MINUS: "-", mark: "."}).items():
+        if old != new and old.encode() in text:
+            standard = pc.replace_substring(standard, old, new)
+    cells, stray = pc.if_else(valid, standard, cells), column.spelled.filter(~valid)
     if _blank_out(stray, MISSING_NUMBER).null_count == len(stray):
-        values = _parse(_blank_out(cells, MISSING_NUMBER))
+        values = _parse(_blank_out(cells, MISSING_NUMBER), words=True)
         return column.cells.to_pandas() if values is None else values
     # The numbers take decimal points, so that only the stray cells fail a later conversion.
     return cells.to_pandas()
 
 
 def _has_leading_zero(cells: pa.Array) -> bool:
-    # In the order of text, whatever starts with a zero and a digit lies between these two.
-    zero = pc.and_(pc.greater_equal(cells, "00"), pc.less(cells, "0:"))
-    return bool(matches(pc.filter(cells, zero), r"0\d+(?:\.\d+)?").any())
+    text, starts = np.frombuffer(cells.buffers()[2] or b" ", np.uint8), bounds(cells)[:-1]
+    zero = np.flatnonzero(text.take(starts, mode="clip") == ord("0"))
+    zero = zero[text.take(starts[zero] + 1, mode="clip") >= ord("0")]
+    zero = zero[bounds(cells)[zero + 1] - starts[zero] > 1]
+    return bool(matches(cells.take(zero), r"0\d+(?:\.\d+)?").any())
 
 
 def _with_points(cells: pa.Array) -> pa.Array:
     """Swap commas for points in one step, which is possible as no cell changes its length."""
-    if b"," not in content(cells):
-        return cells
     valid, offsets, data = cells.buffers()
-    swapped = pa.py_buffer(data.to_pybytes().replace(b",", b"."))
+    text = np.frombuffer(data, np.uint8)
+    swapped = pa.py_buffer(text + (text == ord(",")) * np.uint8(ord(".") - ord(",")))
     return pa.Array.from_buffers(
-        cells.type, len(cells), [valid, offsets, swapped], offset=cells.offset
+        cells.type, len(cells), [valid, offsets, swapped], -1, cells.offset
     )
 
 
-def _standardise(cells: pa.Array, mark: str) -> pa.Array:
-    """Spell numbers with a decimal point and no thousands separators."""
-    text = content(cells)
-    changes = dict.fromkeys(f"{OTHER_MARK[mark]}{GROUPING} ", "") | {MINUS: "-", mark: "."}
-    for old, new in changes.items():
-        if old != new and old.encode() in text:
-            cells = pc.replace_substring(cells, old, new)
-    return pc.ascii_ltrim(cells, "+")
+def _parse(cells: pa.Array, words: bool) -> pd.Series | None:
+    """Convert standard spellings, or return None if one is no number or would lose digits.
 
-
-def _parse(cells: pa.Array) -> pd.Series | None:
-    """Convert standard spellings, or return None if one is no number or would lose digits."""
+    Arrow also reads "0x1F" and "infinity", so `words` says that the spellings have been checked.
+    """
     if cells.null_count == len(cells):
         return pd.Series(np.full(len(cells), np.nan))
-    if (whole := _parse_integers(cells)) is not None:
-        return whole
-    try:
-        values = cells.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
-    except pa.ArrowInvalid:
+    if not words and holds(cells, "xXnN"):
         return None
-    large = np.abs(values) >= _EXACT
-    if large.any():
-        if not matches(pc.filter(cells, np.isinf(values)), "-?[iI]nf").all():
-            return None
-        if matches(pc.filter(cells, large), r"-?\d+(?:\.0*)?").any():
-            return _parse_integers(pc.replace_substring_regex(cells, r"\.0*$", ""))
-    return pd.Series(values)
-
-
-def _parse_integers(cells: pa.Array) -> pd.Series | None:
-    # A cast that fails is slow, as Arrow words an error for every cell.
-    text = content(cells)
-    if b"." in text or text.translate(None, b"-0123456789"):
-        return None
-    for kind in (pa.int64(), pa.uint64()):
+    whole = not holds(cells, ".eEnN")
+    for kind in (pa.int64(), pa.uint64()) if whole else (pa.float64(),):
         try:
-            return integers(cells.cast(kind))
+            cells[:1000].cast(kind)  # failing late is slow, as Arrow words an error for each cell
+            values = cells.cast(kind)
         except pa.ArrowInvalid:
             continue
+        if whole:
+            return integers(values)
+        floats = values.to_numpy(zero_copy_only=False, writable=True)
+        if (large := np.abs(floats) >= EXACT).any():
+            if not matches(cells.filter(np.isinf(floats)), "-?[iI]nf").all():
+                return None
+            if matches(cells.filter(large), r"[-+]?\d+(?:\.0*)?").any():
+                bare = pc.replace_substring_regex(cells, r"\.0*$", "")
+                return _parse(bare, words) if matches(bare.drop_null(), r"-?\d+").all() else None
+        return pd.Series(floats, copy=False)
     return None
 
 
 def _booleans_or_text(cells: pa.Array) -> pd.Series:
-    words = pa.array([*TRUE, *FALSE, None], cells.type)
+    words = pa.array([*spelling.TRUE, *spelling.FALSE, None], cells.type)
     for part in (cells[:100], cells):
         lower = pc.ascii_lower(_blank_out(part, MISSING_NUMBER))
         if pc.is_in(lower, words).false_count:
             return cells.to_pandas()
-    true = pc.is_in(lower, pa.array(TRUE, cells.type)).to_numpy(zero_copy_only=False)
-    if not lower.null_count:
-        return pd.Series(true)
-    return pd.Series(pd.arrays.BooleanArray(true, lower.is_null().to_numpy(zero_copy_only=False)))
+    true = pc.is_in(lower, pa.array(spelling.TRUE, cells.type)).to_numpy(False)
+    gaps = lower.is_null().to_numpy(False)
+    return pd.Series(pd.arrays.BooleanArray(true, gaps) if gaps.any() else true)

@@ -1,4 +1,4 @@
-"""Turn the bytes of a text file into a string with plain newlines."""
+"""Turn the bytes of a text file into UTF-8."""
 
 from __future__ import annotations
 
@@ -17,30 +17,30 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _FIX = (
-    "Save the file as UTF-8, or name its encoding, such as encoding='cp1250' or "
-    "encoding='gbk' (--encoding on the command line)."
+    "Export the data again as UTF-8, or name the encoding it was saved in, such as "
+    "encoding='cp1250' or encoding='gbk' (--encoding on the command line)."
 )
 
 
-def decode(data: bytes, encoding: str | None = None) -> str:
-    """Decode a file. A byte-order mark outranks `encoding`, which outranks detection."""
+def as_utf8(data: bytes, encoding: str | None = None) -> bytes:
+    """Recode a file. A byte-order mark outranks `encoding`, which outranks detection."""
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    named = marked or encoding or _unmarked_utf16(data)
-    if named:
-        text = _decode_as(data, named)
-    else:
+    if named := marked or encoding or _unmarked_utf16(data):
+        data = _decode_as(data, named).encode()
+    elif not data.isascii():
         try:
-            text = data.decode("utf-8")
+            data.decode()
         except UnicodeDecodeError as error:
-            _refuse_binary(data.decode("latin-1"))
-            text = _decode_western(data, error.start)
+            _refuse_binary(data)
+            data = _decode_western(data, error.start).encode()
+    _refuse_binary(data)
     # Files joined end to end keep their marks, and DOS programs end a file with Ctrl-Z.
-    text = text.replace("\ufeff", "").removesuffix("\x1a")
-    _refuse_binary(text)
-    return _plain_newlines(text)
+    return (data.replace(codecs.BOM_UTF8, b"") if b"\xef" in data else data).removesuffix(b"\x1a")
 
 
-def _plain_newlines(text: str) -> str:
+def as_text(data: bytes, encoding: str = "utf-8") -> str:
+    """Return text with plain newlines."""
+    text = data.decode(encoding, "replace")
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
@@ -68,7 +68,7 @@ def _decode_western(data: bytes, invalid: int) -> str:
     if utf8 := re.search(rb"\xc3[\x80-\xbf]|\xe2\x80[\x80-\xbf]", data):
         raise NetformulaError(
             f"the file mixes encodings: line {_line(data, utf8.start())} has UTF-8 text and line "
-            f"{_line(data, invalid)} has text that is not UTF-8. {_FIX}"
+            f"{_line(data, invalid)} has text that is not UTF-8. Export each part again as UTF-8."
         )
     # Western words seldom have four accented letters in a row; Cyrillic or Chinese ones do.
     if foreign := re.search(rb"[\x81\x8d\x8f\x90\x9d]|[\xa1-\xff]{4}", data):
@@ -78,8 +78,8 @@ def _decode_western(data: bytes, invalid: int) -> str:
     return data.decode("cp1252")
 
 
-def _refuse_binary(text: str) -> None:
-    if "\x00" in text or len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:4096])) > 2:
+def _refuse_binary(data: bytes) -> None:
+    if b"\x00" in data or len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:4096])) > 2:
         raise NetformulaError(
             f"the file is not text: it is damaged or in an unsupported binary format. Save the "
             f"data as {FORMATS}. If it is text, pass encoding (--encoding on the command line)."
@@ -87,4 +87,4 @@ def _refuse_binary(text: str) -> None:
 
 
 def _line(data: bytes, position: int, encoding: str = "latin-1") -> int:
-    return _plain_newlines(data[:position].decode(encoding, "replace")).count("\n") + 1
+    return as_text(data[:position], encoding).count("\n") + 1

@@ -1,4 +1,8 @@
-"""Split text into a grid of cells, leaving out comment lines."""
+"""Split text into a grid of cells, leaving out comment lines.
+
+The head of a file settles how it is written. Arrow splits the rest, or the csv module if its rows
+differ in length.
+"""
 
 from __future__ import annotations
 
@@ -13,64 +17,62 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from netformula.errors import NetformulaError, count, examples, warn
-from netformula.io.grid import Grid, matches, trim
+from netformula.io.decoding import as_text
+from netformula.io.grid import Grid, each, matches, pieces, trim
 from netformula.io.separators import SEP_FIX, WHITESPACE, check_sep, detect_sep
-from netformula.io.source import FORMATS
 
-_HEAD_LINES = 200
+_HEAD = re.compile(rb".*\n?(?:[ \t]*(?:[#%].*)?\r?\n)*+(?:.*\n?){0,200}")
 _SEP_LINE = re.compile(r'\s*"?sep=([^\n])"?[,; \t]*(?:\n|$)', re.IGNORECASE)
 _PREAMBLE = re.compile(r"(?:[ \t]*(?:[#%][^\n]*)?(?:\n|\Z))*+")
 # A marker that is set off from what follows is not the start of an id such as "#12".
 _CLEAR_COMMENT = r"[#%](?:[ #%].*)?"
-_OTHER_FORMATS = {
-    r"<[?!]|<html|<table|<graphml|<gexf": "XML or HTML",
-    r'(?:\[\s*)?\{\s*"|\[\s*\[': "JSON",
-    r"%%MatrixMarket": "a Matrix Market file",
-    r"\*vertices\s+\d": "a Pajek file",
-    r"graph\s*\[": "a GML file",
-}
 
 
 def split_text(
-    text: str, *, sep: str | None, decimal: str | None, header: bool | None, suffix: str
+    data: bytes, sep: str | None, decimal: str | None, header: bool | None, suffix: str
 ) -> Grid:
-    """Split a file into rows and cells."""
-    for pattern, description in _OTHER_FORMATS.items():
-        if re.match(pattern, text[:1000].lstrip(), re.IGNORECASE):
-            raise NetformulaError(f"this is {description}. Save the data as {FORMATS}.")
-    start = 0
-    if declared := _SEP_LINE.match(text):
+    """Split UTF-8 text into rows and cells."""
+    # R's write.table puts a backslash before a quotation mark, where others double it.
+    if b"\\" in data and not _paired(data, 0, " \t,;|"):
+        doubled = data.replace(b'\\"', b'""')
+        data = doubled if _paired(doubled, 0, " \t,;|") else data
+    cut = _end(_HEAD.match(data))
+    head, start = as_text(data[:cut]), 0
+    if declared := _SEP_LINE.match(head):
         sep, start = sep or declared[1], declared.end()
-    preamble = _PREAMBLE.match(text, start)
-    body = preamble.end() if preamble else start
-    sample = text[body : _after_lines(text, body, _HEAD_LINES)] or text[start:body]
-    sep = detect_sep(sample, decimal, suffix) if sep is None else check_sep(sep)
-    if sep == WHITESPACE:
-        return _split_spaced(text[start:], text.count("\n", 0, start) + 1)
-    start = _table_start(text, start, body, sep, header)
-    return _split_separated(text[start:], text.count("\n", 0, start) + 1, sep)
+    body = _end(_PREAMBLE.match(head, start))
+    sep = (
+        detect_sep(head[body:] or head[start:], decimal, suffix) if sep is None else check_sep(sep)
+    )
+    if sep != WHITESPACE:
+        start = _table_start(head, start, body, sep, header)
+    split = _split_spaced if sep == WHITESPACE else _split_separated
+    first_line, lower = head.count("\n", 0, start) + 1, None
+    if not head.count('"') % 2:
+        lower = _split_regular(data, cut, sep)
+    if lower is not None:
+        grid = _stack(split(head[start:], first_line, sep), lower, head.count("\n") + 1)
+    else:
+        grid = split(head[start:] + as_text(data[cut:]), first_line, sep)
+    return replace(grid, quoted=re.match(r'".*\n"', head[body:]) is not None)
 
 
-def _after_lines(text: str, position: int, lines: int) -> int:
-    for _ in range(lines):
-        position = text.find("\n", position) + 1
-        if not position:
-            return len(text)
-    return position
+def _end(match: re.Match[str] | re.Match[bytes] | None) -> int:
+    return match.end() if match else 0
 
 
 def _table_start(text: str, start: int, body: int, sep: str, header: bool | None) -> int:
     """Step back over leading lines that only look like comments, such as "% treated,id"."""
+    lines = text[start:body].split("\n")
     if body == len(text):
-        lines = text[start:].split("\n")
         clear = (not x.strip() or re.fullmatch(_CLEAR_COMMENT, x.strip()) for x in lines)
         return body if all(clear) else start
-    first = _cells(text[body : _after_lines(text, body, 1)], sep)
+    first = _cells(text[body:].partition("\n")[0], sep)
     numeric = any(re.fullmatch(r"\s*[-+]?[\d.,]*\d\s*", cell) for cell in first)
     # SNAP heads its tab-separated lists with "# FromNodeId<tab>ToNodeId", which is a comment.
     needs_names = numeric and (header or (header is None and sep != "\t"))
     position = body
-    for line in reversed(text[start:body].split("\n")[:-1]):
+    for line in reversed(lines[:-1]):
         position -= len(line) + 1
         if not line.strip():
             continue
@@ -87,67 +89,95 @@ def _cells(line: str, sep: str) -> list[str]:
     return next(csv.reader([line], delimiter=sep, skipinitialspace=True), [])
 
 
-def _split_spaced(text: str, first_line: int) -> Grid:
-    lines = pc.split_pattern(pa.array([text], pa.large_string()), "\n").flatten()
-    lines = pc.utf8_trim_whitespace(lines)
-    numbers = np.arange(len(lines)) + first_line
-    doubtful = np.zeros(0, dtype=int)
-    if "#" in text or "%" in text:
-        marked = pc.or_(pc.starts_with(lines, "#"), pc.starts_with(lines, "%"))
-        comment = marked.to_numpy(zero_copy_only=False)
-        doubtful = numbers[comment][~matches(pc.filter(lines, marked), r"[#%](?:[\s#%].*)?")]
-        lines, numbers = pc.filter(lines, ~comment), numbers[~comment]
-    if len(doubtful):
-        warn(
-            f"Skipped {count(len(doubtful), 'line')} starting with # or % as comments (line "
-            f"{examples(doubtful)}). If they hold data, save the file as CSV. Otherwise put a "
-            "space after the # or %."
+def _split_regular(data: bytes, start: int, sep: str) -> pa.Table | None:
+    """Split the text from `start` on with Arrow, if each line is one row of the same width."""
+    quotes = data.find(b'"', start) >= 0
+    if start == len(data) or (quotes and not _paired(data, start, sep)):
+        return None
+    marks = b"#%\t" if sep == WHITESPACE else b""
+    if any(data.find(mark, start) >= 0 for mark in marks):
+        return None
+    rest = pa.py_buffer(data)[start:]
+    width = len(_cells(as_text(data[start : data.find(b"\n", start) + 1 or None]).strip("\n"), sep))
+    names = [str(place) for place in range(width)]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(rest),
+            pyarrow.csv.ReadOptions(column_names=names or ["0"]),
+            pyarrow.csv.ParseOptions(delimiter=sep, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False, column_types=dict.fromkeys(names, pa.large_string())
+            ),
         )
-    if '"' in text:
-        spaced = pc.replace_substring(lines, "\t", " ").to_pylist()
-        rows = [re.findall(r'"(?:[^"]|"")*"(?!\S)|\S+', line) for line in spaced]
-        return Grid.from_rows([[_unquote(x) for x in row] for row in rows], numbers, WHITESPACE)
-    if " # " in text or "\t# " in text:
-        lines = pc.replace_substring_regex(lines, r"\s+# .*", "")
-    return Grid.from_rows(pc.ascii_split_whitespace(lines), numbers, WHITESPACE)
+    except pa.ArrowInvalid:
+        return None
+    if quotes and len(table) != len(_positions(np.frombuffer(rest, np.uint8)[:-1], "\n")) + 1:
+        return None
+    # Where blanks separate cells, an empty one may be a second blank.
+    empty = sep == WHITESPACE and any(
+        not pc.min(pc.binary_length(x)).as_py() for x in table.columns
+    )
+    return None if empty or width < 2 else table
 
 
-def _unquote(cell: str) -> str:
-    quoted = len(cell) > 1 and cell[0] == cell[-1] == '"'
-    return cell[1:-1].replace('""', '"') if quoted else cell
+def _positions(text: np.ndarray, character: str) -> np.ndarray:
+    found = (np.flatnonzero(part == ord(character)) + at for at, part in pieces(text))
+    return np.concatenate([np.zeros(0, dtype=int), *found])
 
 
-def _split_separated(text: str, first_line: int, sep: str) -> Grid:
-    if '"' in text:
-        _check_quotes(text, first_line, sep)
-    grid = _split_regular(text, first_line, sep) or _split_any(text, first_line, sep)
-    if not grid.columns:
-        return grid
-    usual = np.bincount(grid.widths[grid.widths > 0]).argmax()
-    odd = np.flatnonzero((grid.widths != usual) & (grid.widths > 0))
-    # Inside the table, a line with as many cells as the others is data whatever it starts with.
-    comments = odd[matches(grid.columns[0].take(odd), "[#%] .*")]
-    keep = np.ones(len(grid), dtype=bool)
-    keep[comments] = False
-    return grid.keep(keep)
+def _paired(data: bytes, start: int, seps: str) -> bool:
+    """Tell whether the quotation marks from `start` on come in pairs round whole cells."""
+    text = np.frombuffer(data, np.uint8, offset=start)
+    quotes = _positions(text, '"')
+    outside = np.zeros(256, dtype=bool)
+    outside[list(f'{seps}"\r\n'.encode())] = True
+    beside = (text.take(quotes[at::2] + step, mode="clip") for at, step in ((0, -1), (1, 1)))
+    return len(quotes) % 2 == 0 and all(outside[found].all() for found in beside)
 
 
-def _check_quotes(text: str, first_line: int, sep: str) -> None:
-    """Refuse a stray quotation mark, after which a parser joins rows into one cell."""
-    end = rf"\x{ord(sep):02x}\n"
-    cell = rf' *(?:"(?:[^"]|"")*" *|[^" {end}][^{end}]*)?'
-    if matches(pa.array([text], pa.large_string()), f"(?:{cell}[{end}])*{cell}")[0]:
-        return
-    valid = re.match(f"(?:{cell}[{end}])*+", text)
-    line = first_line + text.count("\n", 0, valid.end() if valid else 0)
-    raise NetformulaError(
-        f'line {line} has a cell that opens with a quotation mark (") and does not end with one. '
-        f"Close or remove the quotation mark. If cells are not separated by {sep!r}, {SEP_FIX}."
+def _stack(top: Grid, lower: pa.Table, first_line: int) -> Grid:
+    def join(place: int) -> pa.Array:
+        blank = pa.scalar("", pa.large_string())
+        above = top.columns[place] if place < len(top.columns) else pa.repeat(blank, len(top))
+        below = lower[place].chunks if place < width else [pa.repeat(blank, size)]
+        return pa.concat_arrays([above, *map(trim, below)])
+
+    size, width = lower.shape
+    return Grid(
+        each(join, range(max(width, len(top.columns))), size),
+        np.concatenate([top.lines, np.arange(first_line, first_line + size)]),
+        np.concatenate([top.widths, np.full(size, width)]),
+        top.sep,
     )
 
 
-def _split_any(text: str, first_line: int, sep: str) -> Grid:
+def _split_spaced(text: str, first_line: int, sep: str) -> Grid:
+    lines = pc.split_pattern(pa.array([text.rstrip()], pa.large_string()), "\n").flatten()
+    lines = pc.utf8_trim_whitespace(lines)
+    numbers = np.arange(len(lines)) + first_line
+    if "#" in text or "%" in text:
+        comment = matches(lines, "[#%].*")
+        doubtful = numbers[comment][~matches(lines.filter(comment), r"[#%](?:[\s#%].*)?")]
+        lines, numbers = lines.filter(~comment), numbers[~comment]
+        if len(doubtful):
+            warn(
+                f"Skipped {count(len(doubtful), 'line')} starting with # or % as comments (line "
+                f"{examples(doubtful)}). If they hold data, save the file as CSV. Otherwise put a "
+                "space after the # or %."
+            )
+    if '"' in text:
+        spaced = pc.replace_substring(lines, "\t", " ").to_pylist()
+        found = (re.findall(r'"((?:[^"]|"")*)"(?!\S)|(\S+)', line) for line in spaced)
+        rows = [[bare or inner.replace('""', '"') for inner, bare in row] for row in found]
+        return Grid.from_rows(rows, numbers, sep)
+    if "#" in text:
+        lines = pc.replace_substring_regex(lines, r"\s+# .*", "")
+    return Grid.from_rows(pc.ascii_split_whitespace(lines), numbers, sep)
+
+
+def _split_separated(text: str, first_line: int, sep: str) -> Grid:
     """Split with the csv module, which takes rows of any length and cells of several lines."""
+    _check_quotes(text, first_line, sep)
     reader = csv.reader(io.StringIO(text), delimiter=sep, skipinitialspace=True)
     rows, ends = [], [0]
     try:
@@ -156,8 +186,8 @@ def _split_any(text: str, first_line: int, sep: str) -> Grid:
             ends.append(reader.line_num)
     except csv.Error as error:
         raise NetformulaError(
-            f"line {first_line + ends[-1]} cannot be split into cells ({error}). Shorten the "
-            f"cell or, if cells are not separated by {sep!r}, {SEP_FIX}."
+            f"line {first_line + ends[-1]} cannot be split into cells ({error}). Export the data "
+            f"without its very long text or, if cells are not separated by {sep!r}, {SEP_FIX}."
         ) from error
     for index in np.flatnonzero(np.diff(ends) > 1):
         # Two ditto marks make a well-formed cell out of the rows between them.
@@ -167,39 +197,22 @@ def _split_any(text: str, first_line: int, sep: str) -> Grid:
                 f"{first_line + ends[index + 1] - 1} join these lines into one row. Replace "
                 "them by the values they stand for."
             )
-    return Grid.from_rows(rows, np.array(ends[:-1], dtype=int) + first_line, sep)
+    grid = Grid.from_rows(rows, np.array(ends[:-1], dtype=int) + first_line, sep)
+    if not grid.columns:
+        return grid
+    # Inside the table, a line with as many cells as the others is data whatever it starts with.
+    usual = np.bincount(grid.widths[grid.widths > 0]).argmax()
+    return grid[(grid.widths == usual) | ~matches(grid.columns[0], "[#%] .*")]
 
 
-def _split_regular(text: str, first_line: int, sep: str) -> Grid | None:
-    """Split a long file with Arrow, if below its head each line is one row of the same width."""
-    cut = _after_lines(text, 0, _HEAD_LINES)
-    head, rest = text[:cut], text[cut:].rstrip(" \n").encode()
-    # Arrow takes a quotation mark that follows a space for part of the cell.
-    spaced_quote = b'"' in rest and (f'{sep} "'.encode() in rest or b'  "' in rest)
-    if not rest or head.count('"') % 2 or spaced_quote or b'\n "' in b"\n" + rest:
-        return None
-    top = _split_any(head, first_line, sep)
-    width = int(np.bincount(top.widths, minlength=2)[1:].argmax()) + 1
-    names = [str(place) for place in range(width)]
-    try:
-        table = pyarrow.csv.read_csv(
-            pa.BufferReader(rest),
-            pyarrow.csv.ReadOptions(column_names=names),
-            pyarrow.csv.ParseOptions(
-                delimiter=sep, newlines_in_values=b'"' in rest, ignore_empty_lines=False
-            ),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
-        )
-    except pa.ArrowInvalid:
-        return None
-    size = table.num_rows
-    if size != rest.count(b"\n") + 1 or len(top.columns) < width:
-        return None
-    lower = [[trim(chunk) for chunk in column.chunks] for column in table.columns]
-    lower += [[pa.repeat(pa.scalar("", pa.large_string()), size)]] * (len(top.columns) - width)
-    return replace(
-        top,
-        columns=[pa.concat_arrays([a, *b]) for a, b in zip(top.columns, lower, strict=True)],
-        lines=np.concatenate([top.lines, np.arange(size) + first_line + _HEAD_LINES]),
-        widths=np.concatenate([top.widths, np.full(size, width)]),
+def _check_quotes(text: str, first_line: int, sep: str) -> None:
+    """Refuse a stray quotation mark, after which a parser joins rows into one cell."""
+    end = rf"\x{ord(sep):02x}\n"
+    cell = rf' *(?:"(?:[^"]|"")*" *|[^" {end}][^{end}]*)?'
+    if '"' not in text or matches(pa.array([text], "large_string"), f"(?:{cell}[{end}])*{cell}")[0]:
+        return
+    line = first_line + text.count("\n", 0, _end(re.match(f"(?:{cell}[{end}])*+", text)))
+    raise NetformulaError(
+        f'line {line} has a cell that opens with a quotation mark (") and does not end with one. '
+        f"Close or remove the quotation mark. If cells are not separated by {sep!r}, {SEP_FIX}."
     )

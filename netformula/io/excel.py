@@ -23,22 +23,19 @@ _SHEET_FIX = "(--sheet or --edges-sheet on the command line)"
 
 def read_sheet(data: bytes, kind: str, sheet: str | int | None) -> Grid:
     """Read the chosen sheet, or the only one that is not empty."""
-    rows = _read_xlsx(data, sheet) if kind == "xlsx" else _read_xls(data, sheet)
-    grid = Grid.from_rows(
-        [[_spell(x) for x in row] for row in rows], np.arange(len(rows)) + 1, None
-    )
-    stored = np.zeros((len(grid.columns), len(rows)), dtype=bool)
-    long = []
+    name, rows = _read_xlsx(data, sheet) if kind == "xlsx" else _read_xls(data, sheet)
+    numbers = np.arange(len(rows)) + 1
+    grid = Grid.from_rows([[_spell(x) for x in row] for row in rows], numbers, None)
+    sizes = np.full((len(rows), len(grid.columns)), np.nan)
     for index, row in enumerate(rows):
-        stored[: len(row), index] = flags = [type(x) in (int, float) for x in row]
-        if any(flag and abs(x) >= 1e15 for x, flag in zip(row, flags, strict=True)):
-            long.append(index + 1)
-    if long:
+        sizes[index, : len(row)] = [abs(x) if type(x) in (int, float) else np.nan for x in row]
+    if len(long := numbers[(sizes >= 1e15).any(axis=1)]):
         warn(
-            f"The sheet has numbers of more than 15 digits (row {examples(long)}), and Excel keeps "
-            "only 15. If they are ids, export them again from their source as text."
+            f"Sheet {name!r} has numbers of more than 15 digits (row {examples(long)}), and Excel "
+            "keeps only 15. If they are ids, export them again from their source as text."
         )
-    return replace(grid, stored=list(stored), widths=np.full(len(rows), len(grid.columns)))
+    widths = np.full(len(rows), len(grid.columns))
+    return replace(grid, sheet=name, stored=~np.isnan(sizes), widths=widths)
 
 
 def _spell(value: Any) -> str:
@@ -70,7 +67,7 @@ def _choose(names: list[str], sheet: str | int | None, is_used: Callable[[str], 
     )
 
 
-def _read_xlsx(data: bytes, sheet: str | int | None) -> Rows:
+def _read_xlsx(data: bytes, sheet: str | int | None) -> tuple[str, Rows]:
     import openpyxl
 
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -98,20 +95,20 @@ def _read_xlsx(data: bytes, sheet: str | int | None) -> Rows:
             rows.append([cell.value for cell in row])
             formulas |= {(index, place) for place, x in enumerate(row) if x.data_type == "f"}
         if not formulas:
-            return rows
+            return name, rows
         results = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         for index, row in enumerate(cells(results, name)):
             rows[index] = [cell.value for cell in row]
             for place, cell in enumerate(row):
                 if (index, place) in formulas and cell.value is None and cell.data_type != "str":
                     raise NetformulaError(
-                        f"cell {cell.coordinate} has a formula whose result was never saved. "
-                        "Open the workbook in Excel and save it."
+                        f"cell {cell.coordinate} of sheet {name!r} has a formula whose result was "
+                        "never saved. Open the workbook in Excel and save it."
                     )
-        return rows
+        return name, rows
 
 
-def _read_xls(data: bytes, sheet: str | int | None) -> Rows:
+def _read_xls(data: bytes, sheet: str | int | None) -> tuple[str, Rows]:
     import xlrd
 
     book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO())
@@ -131,4 +128,5 @@ def _read_xls(data: bytes, sheet: str | int | None) -> Rows:
     def is_used(name: str) -> bool:
         return any(_spell(cell).strip() for row in rows(name) for cell in row)
 
-    return rows(_choose(book.sheet_names(), sheet, is_used))
+    name = _choose(book.sheet_names(), sheet, is_used)
+    return name, rows(name)

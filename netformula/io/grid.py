@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -18,15 +20,15 @@ class Grid:
     # For each row: its number in the file, and how many cells the file gives it.
     lines: np.ndarray
     widths: np.ndarray
-    # None for a sheet.
+    # For text: the separator, and whether the first two lines open with quotation marks.
     sep: str | None = None
-    # For each column of a sheet: the cells stored as numbers, whose point is a decimal point.
-    stored: list[np.ndarray] | None = None
+    quoted: bool = False
+    # For a sheet: its name, and the cells stored as numbers, whose point is a decimal point.
+    sheet: str | None = None
+    stored: np.ndarray | None = None
 
     @classmethod
-    def from_rows(
-        cls, rows: Sequence[Sequence[str]] | pa.Array, lines: np.ndarray, sep: str | None
-    ) -> Grid:
+    def from_rows(cls, rows: Sequence[Sequence[str]], lines: np.ndarray, sep: str | None) -> Grid:
         """Build a grid from rows of any lengths."""
         lists = rows if isinstance(rows, pa.Array) else pa.array(rows, pa.list_(pa.large_string()))
         cells = trim(lists.flatten())
@@ -41,77 +43,69 @@ class Grid:
     def __len__(self) -> int:
         return len(self.lines)
 
+    def __getitem__(self, rows: slice | np.ndarray) -> Grid:
+        """Return the rows that a slice or a boolean mask selects."""
+        if not isinstance(rows, slice) and rows.all():
+            return self
+        return replace(
+            self,
+            columns=[x[rows] if isinstance(rows, slice) else x.filter(rows) for x in self.columns],
+            lines=self.lines[rows],
+            widths=self.widths[rows],
+            stored=None if self.stored is None else self.stored[rows],
+        )
+
     def row(self, index: int) -> list[str]:
         """Return the cells of one row."""
         return [column[index].as_py() for column in self.columns]
 
     def where(self, index: int) -> str:
         """Name a row as the user's editor or spreadsheet does."""
-        return f"{'line' if self.sep else 'row'} {self.lines[index]}"
-
-    def below(self, start: int) -> Grid:
-        """Return the rows from `start` on."""
-        return replace(
-            self,
-            columns=[column[start:] for column in self.columns],
-            lines=self.lines[start:],
-            widths=self.widths[start:],
-            stored=self.stored and [flags[start:] for flags in self.stored],
-        )
-
-    def keep(self, rows: np.ndarray) -> Grid:
-        """Return the rows that a boolean mask selects."""
-        if rows.all():
-            return self
-        return replace(
-            self,
-            columns=[pc.filter(column, rows) for column in self.columns],
-            lines=self.lines[rows],
-            widths=self.widths[rows],
-            stored=self.stored and [flags[rows] for flags in self.stored],
-        )
+        number = self.lines[index]
+        return f"line {number}" if self.sep else f"row {number} of sheet {self.sheet!r}"
 
     def filled(self, place: int) -> np.ndarray:
         """Mark the cells of a column that are not empty."""
-        return pc.binary_length(self.columns[place]).to_numpy() > 0
-
-    def without_blank_rows(self) -> Grid:
-        """Return the rows that hold anything."""
-        used = np.zeros(len(self), dtype=bool)
-        for place in range(len(self.columns)):
-            used |= self.filled(place)
-            if used.all():
-                break
-        return self.keep(used)
+        ends = bounds(self.columns[place])
+        return ends[1:] > ends[:-1]
 
 
-def content(cells: pa.Array) -> bytes:
-    """Return a column's cells end to end, as one scan of these can spare a pass over each cell."""
-    _, offsets, data = cells.buffers()
-    if not len(cells) or data is None:
-        return b""
-    bounds = np.frombuffer(offsets, np.int64, len(cells) + 1, 8 * cells.offset)
-    return data[int(bounds[0]) : int(bounds[-1])].to_pybytes()
+def each(work: Callable[[Any], Any], columns: Iterable[Any], rows: int) -> list[Any]:
+    """Work on long columns side by side, which Arrow and numpy allow."""
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        return list((pool.map if rows > 50_000 else map)(work, columns))
+
+
+def bounds(cells: pa.Array) -> np.ndarray:
+    """Return where each cell starts in its column's bytes, and where the last one ends."""
+    return np.frombuffer(cells.buffers()[1], np.int64, len(cells) + 1, 8 * cells.offset)
+
+
+def content(cells: pa.Array) -> np.ndarray:
+    """View a column's bytes end to end, as one scan of these can spare a pass over each cell."""
+    ends = bounds(cells)
+    return np.frombuffer(cells.buffers()[2] or b"", np.uint8)[ends[0] : ends[-1]]
+
+
+def holds(cells: pa.Array, characters: str) -> bool:
+    """Tell whether any of these ASCII characters occurs in a column."""
+    parts = (part.tobytes() for _, part in pieces(content(cells)))
+    return any(byte in part for part in parts for byte in characters.encode())
+
+
+def pieces(text: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Cut bytes into pieces that fit the processor's cache, each with its position."""
+    return ((at, text[at : at + 2**18]) for at in range(0, len(text), 2**18))
 
 
 def trim(cells: pa.Array) -> pa.Array:
     """Remove the blanks round each cell."""
-    text = content(cells)
-    if text.isascii() and not any(blank in text for blank in b" \t\n\v\f"):
-        return cells
-    return pc.utf8_trim_whitespace(cells)
+    # As signed bytes, whatever is not ASCII also comes before the first visible character.
+    visible = content(cells).view(np.int8).min(initial=127) > ord(" ")
+    return cells if visible else pc.utf8_trim_whitespace(cells)
 
 
 def matches(cells: pa.Array, pattern: str) -> np.ndarray:
     """Mark the cells that match a regular expression in full."""
     found = pc.match_substring_regex(cells, f"^(?:{pattern})$")
     return found.fill_null(False).to_numpy(zero_copy_only=False)
-
-
-def first_match(cells: pa.Array, pattern: str) -> int | None:
-    """Return the position of the first cell that matches in full, stopping early if one does."""
-    for start, part in ((0, cells[:1000]), (1000, cells[1000:])):
-        found = matches(part, pattern)
-        if found.any():
-            return start + int(found.argmax())
-    return None

@@ -9,11 +9,12 @@ from enum import Enum, auto
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from netformula.errors import NetformulaError, examples, warn
-from netformula.io.cells import FALSE, MISSING, MISSING_NUMBER, NUMBER, TRUE
+from netformula.io.cells import MISSING, MISSING_NUMBER, is_value
 from netformula.io.grid import Grid
 
 HEADER_FIX = (
@@ -22,9 +23,9 @@ HEADER_FIX = (
 )
 
 _MOST_TITLES = 20
+_MOST_LABELS = 3
 _MOST_VOTES = 50
 _SAMPLE = 200
-_VALUE = re.compile("|".join([NUMBER, *TRUE, *FALSE]), re.IGNORECASE)
 _USUAL_NAME = re.compile(
     r"(?<![a-z])(?:(?:hh|p|u|node|unit|friend)?id|source|target|from|to|src|dst|ego|alter|node"
     r"|vertex|friends?|name|unit|household|village|weight|sender|receiver|respondent|nominee"
@@ -49,11 +50,7 @@ class KnownIds:
 
     @cached_property
     def _keys(self) -> set[str]:
-        ids = self._ids
-        for method in ("to_pylist", "tolist"):
-            if hasattr(ids, method):
-                ids = getattr(ids, method)()
-        return {self._key(x) for x in ids}
+        return {self._key(x) for x in self._ids}
 
     @staticmethod
     def _key(value: Any) -> str:
@@ -73,9 +70,9 @@ def locate(
         return 0, False
     if titles := _count_titles(grid, header, known):
         return titles, True
-    if header:
-        return 0, True
-    verdict = _judge(grid, 0, known)
+    verdict = Row.NAMES if header else judge(grid, 0, known)
+    if not any(map(is_value, grid.row(0))) and count_labels(grid, known, set()):
+        verdict = Row.NAMES
     if verdict in (Row.NAMES, Row.DATA):
         return 0, verdict is Row.NAMES
     row = f"{grid.where(0)} ({examples([cell for cell in grid.row(0) if cell])})"
@@ -86,12 +83,32 @@ def locate(
     return 0, True
 
 
+def count_labels(grid: Grid, known: KnownIds | None, missing: set[str]) -> int:
+    """Count the rows under a header that describe the columns, as survey tools write them."""
+    for rows in range(min(_MOST_LABELS, len(grid) - 3), 0, -1):
+        head = grid[: rows + _SAMPLE]
+        if all(_is_label(head, index, rows, known, missing) for index in range(1, rows + 1)):
+            return rows
+    return 0
+
+
+def _is_label(grid: Grid, index: int, last: int, known: KnownIds | None, missing: set[str]) -> bool:
+    cells = grid.row(index)
+    if any(is_value(x) or x in missing or (known and x in known) for x in cells if x):
+        return False
+    alone = grid[(np.arange(len(grid)) == index) | (np.arange(len(grid)) > last)]
+    votes = [_vote(alone, 0, place) for place in range(min(len(cells), _MOST_VOTES))]
+    words = {cell for cell, vote in zip(cells, votes, strict=False) if vote is Row.NAMES}
+    words = {word for word in words if re.match(r"\W*[^\W\d]", word)}
+    return len(words) > 1 and Row.DATA not in votes and (votes[0] is Row.NAMES or not cells[0])
+
+
 def _count_titles(grid: Grid, header: bool | None, known: KnownIds | None) -> int:
     """Count the rows above the header, or return 0 if the table starts on the first row."""
     rows = [[x for x in grid.row(index) if x] for index in range(min(len(grid), _MOST_TITLES + 2))]
     for index in range(1, len(rows) - 1):
         above, size = rows[index - 1], len(rows[index])
-        if _is_value(above[0]) or (len(above) == 1 and known and above[0] in known):
+        if is_value(above[0]) or (len(above) == 1 and known and above[0] in known):
             break
         if size < 2 or (
             grid.widths[index] != grid.widths[index + 1] and size < len(rows[index + 1])
@@ -118,7 +135,11 @@ def _follows_titles(
     )
     set_off = index == 1 and grid.lines[1] - grid.lines[0] > 1
     leads = [_USUAL_NAME.fullmatch(row[0].lower()) is not None for row in rows]
-    named = leads[-1] and not any(leads[:-1])
+    # A full row of single words above a row of phrases is a header above its labels.
+    labels = (
+        len(titles[-1]) == len(cells) and " " not in "".join(titles[-1]) and " " in "".join(cells)
+    )
+    named = leads[-1] and not any(leads[:-1]) and not labels
     if not (sparse or set_off or named):
         return False
     votes = _votes(grid, index)
@@ -128,13 +149,13 @@ def _follows_titles(
     unanimous = votes[Row.NAMES] == min(len(cells), _MOST_VOTES)
     if not (unanimous or (sparse and (lone_cells or named or 2 * votes[Row.NAMES] > len(cells)))):
         return False
-    verdict = _judge(grid, index, known)
+    verdict = judge(grid, index, known)
     return verdict is Row.NAMES or bool(header and verdict is Row.NO_EVIDENCE and misfits.all())
 
 
-def _judge(grid: Grid, index: int, known: KnownIds | None) -> Row:
+def judge(grid: Grid, index: int, known: KnownIds | None) -> Row:
     cells = [cell for cell in grid.row(index) if cell]
-    if all(_is_value(cell) or cell in MISSING for cell in cells):
+    if all(is_value(cell) or cell in MISSING for cell in cells):
         return Row.DATA
     named = _is_usual_name(cells[0])
     if known and any(cell in known for cell in cells):
@@ -164,9 +185,9 @@ def _vote(grid: Grid, index: int, place: int) -> Row:
     below = [x for x in below if x not in MISSING and x not in MISSING_NUMBER]
     if not cell:
         return Row.NO_EVIDENCE
-    if _is_value(cell) or cell in MISSING or cell in MISSING_NUMBER:
+    if is_value(cell) or cell in MISSING or cell in MISSING_NUMBER:
         return Row.DATA
-    if 2 * sum(map(_is_value, below)) > len(below):
+    if 2 * sum(map(is_value, below)) > len(below):
         return Row.NAMES
     shapes = Counter(map(_shape, below))
     if _shape(cell) in shapes:
@@ -182,10 +203,6 @@ def _vote(grid: Grid, index: int, place: int) -> Row:
     if any(pc.is_in(grid.columns[x][index + 1 :], wanted).true_count for x in others):
         return Row.DATA
     return Row.NO_EVIDENCE
-
-
-def _is_value(cell: str) -> bool:
-    return _VALUE.fullmatch(cell) is not None
 
 
 def _is_usual_name(cell: str) -> bool:

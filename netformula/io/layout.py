@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from collections.abc import Iterable
 
@@ -11,36 +10,61 @@ import pandas as pd
 
 from netformula.errors import NetformulaError, count, examples, warn
 from netformula.io.columns import build_frame
+from netformula.io.extra_rows import without_labels, without_totals
 from netformula.io.grid import Grid
-from netformula.io.header import KnownIds, locate
+from netformula.io.header import KnownIds, count_labels, locate
+from netformula.io.missing import MissingCodes
+from netformula.io.row_names import ROW_NAMES, has_row_names, index_by_row_names
 from netformula.io.separators import SEP_FIX, WHITESPACE
 
 
 def to_frame(
-    grid: Grid, *, header: bool | None, decimal: str | None, known: KnownIds | None, edges: bool
-) -> pd.DataFrame:
-    """Read the table in a grid. With `edges`, rows separated by blanks or tabs may be short."""
-    grid = grid.without_blank_rows()
-    if not len(grid):
+    grid: Grid,
+    header: bool | None,
+    decimal: str | None,
+    codes: MissingCodes,
+    known: KnownIds | None,
+    edges: bool,
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return the table in a grid, and its rows' numbers in the file."""
+    used = np.zeros(len(grid), dtype=bool)
+    for place in range(len(grid.columns)):
+        used |= grid.filled(place)
+    if not len(grid := grid[used]):
         raise NetformulaError(
             "the file is empty, apart from any blank lines and comments. Export the data again."
         )
-    titles, has_header = locate(grid, header, known, edges)
-    grid = grid.below(titles)
-    if grid.sep:
-        _check_widths(grid, has_header, short_rows=edges and grid.sep in (WHITESPACE, "\t"))
-    names = _names(grid, has_header, edges)
-    body = grid.below(int(has_header))
-    _warn_of_lost_or_extra_rows(body, names)
-    return build_frame(body, names, decimal)
+    if header is not False and has_row_names(grid):
+        has_header, names = True, dict(enumerate([ROW_NAMES, *grid.row(0)[:-1]]))
+        check_unique(names.values())
+    else:
+        titles, has_header = locate(grid, header, known, edges)
+        grid = grid[titles:]
+        if grid.sep:
+            _check_widths(grid, has_header, short_rows=edges and grid.sep in (WHITESPACE, "\t"))
+        names = _names(grid, has_header, edges)
+    body = grid[int(has_header) :]
+    if has_header and ROW_NAMES not in names.values():
+        words = {word for name in names.values() for word in codes.spellings(name)}
+        body = without_labels(body, count_labels(grid, known, words))
+    if len(names) == 1 and len(gaps := np.flatnonzero(np.diff(body.lines) > 1)):
+        warn(
+            f"Skipped blank rows in a table of one column, the first after {body.where(gaps[0])}. "
+            "If they are missing values, write NA in them."
+        )
+    frame = build_frame(body, names, decimal, codes)
+    if (units := without_totals(body, frame)) is not body:
+        frame = build_frame(units, names, decimal, codes)
+    if ROW_NAMES in frame.columns:
+        index_by_row_names(frame, grid, edges)
+    return frame, units.lines
 
 
-def check_unique(names: Iterable[str]) -> None:
+def check_unique(names: Iterable[str], fix: str = "") -> None:
     """Refuse column names that occur twice."""
     if repeated := [f"`{name}`" for name, times in Counter(names).items() if times > 1]:
         raise NetformulaError(
-            f"column names are repeated: {examples(repeated)}. Give each column its own name or, "
-            "if the first row holds data, pass header=False (--no-header on the command line)."
+            f"column names are repeated: {examples(repeated)}. Give each column its own name{fix}."
         )
 
 
@@ -67,9 +91,9 @@ def _check_widths(grid: Grid, has_header: bool, short_rows: bool) -> None:
     others = f" ({count(int(wrong.sum()), 'line')} differ)" if wrong.sum() > 1 else ""
     raise NetformulaError(
         f"{grid.where(row)} has {count(int(widths[row]), 'cell')} but {grid.where(model)} has "
-        f"{widths[model]}{others}. Give every row the same number of cells, put quotation marks "
-        "round cells that contain the separator, and delete titles or notes, or start them with "
-        f"'# '. If cells are not separated by {sep}, {SEP_FIX}."
+        f"{widths[model]}{others}. Write NA where a value is left out, give every column a name, "
+        "put quotation marks round cells that contain the separator, and start titles or notes "
+        f"with '# '. If cells are not separated by {sep}, {SEP_FIX}."
     )
 
 
@@ -80,7 +104,10 @@ def _names(grid: Grid, has_header: bool, edges: bool) -> dict[int, str]:
         return {place: f"column{place - used[0] + 1}" for place in range(used[0], used[-1] + 1)}
     given = grid.row(0)
     names = {place: given[place] or f"column{place - used[0] + 1}" for place in used}
-    check_unique(names.values())
+    check_unique(
+        names.values(),
+        f" or, if {grid.where(0)} holds data, pass header=False (--no-header on the command line)",
+    )
     # pandas and R leave the first column, their row labels, without a name.
     unnamed = [f"`{names[place]}`" for place in used[0 if edges else 1 :] if not given[place]]
     if edges and not given[used[0]]:
@@ -94,20 +121,3 @@ def _names(grid: Grid, has_header: bool, edges: bool) -> dict[int, str]:
             f"data, now called {examples(unnamed)}. Check that no cells have slipped sideways."
         )
     return names
-
-
-def _warn_of_lost_or_extra_rows(body: Grid, names: dict[int, str]) -> None:
-    if len(body) < 2:
-        return
-    gaps = np.flatnonzero(np.diff(body.lines) > 1)
-    if len(names) == 1 and len(gaps):
-        warn(
-            f"Skipped blank rows in a table of one column, the first after {body.where(gaps[0])}. "
-            "If they are missing values, write NA in them."
-        )
-    last = next(cell for cell in body.row(len(body) - 1) if cell)
-    if re.fullmatch(r"(?i)(?:grand )?totals?:?|sum|summe|gesamt|mean|average", last):
-        warn(
-            f"The last row ({body.where(len(body) - 1)}) starts with {last!r} and was read as "
-            "data. If it summarises the other rows, delete it."
-        )

@@ -3,25 +3,19 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from netformula.errors import NetformulaError
-from netformula.io.decoding import decode
-from netformula.io.source import FORMATS, as_path, detect_format, load
+from netformula.io.decoding import as_text, as_utf8
+from netformula.io.source import FORMATS, as_path, detect_format, load, refuse_other_formats
+from netformula.origin import note_origin
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_DESCRIPTIONS = {
-    "xlsx": "an Excel workbook",
-    "xls": "an Excel workbook",
-    "stata": "a Stata file",
-    "parquet": "a Parquet file",
-    "text": "text",
-}
 
 
 def read_table(
@@ -32,13 +26,14 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    na_values: Any = None,
 ) -> pd.DataFrame:
     """Read a table of units or edges from a local file.
 
-    Reads CSV, TSV and whitespace-separated text (gzipped or not), Excel (.xlsx, .xls), Stata
-    (.dta) and Parquet. Rows keep their order. Blank rows, comment lines, a title above the
-    header, empty columns without a name and spaces round cells are left out. Options that do
-    not apply to the file's format are ignored.
+    Reads delimited text, Excel, Stata, SPSS, SAS, R's .RData and .rds, and Parquet. Rows keep
+    their order. Blank rows, comment lines, a title above the header, empty columns without a name
+    and spaces round cells are left out; so are label rows and totals, with a warning. Options
+    that do not apply to the file's format are ignored.
 
     Parameters
     ----------
@@ -58,25 +53,23 @@ def read_table(
         Windows-1252 are detected.
     sheet : str or int, optional
         The name of a workbook's sheet, or its position from 0. Needed if several have content.
+        For an .RData file, the name of the data frame.
+    na_values : list or dict, optional
+        More numbers or words that mean missing: ``[-99]`` in every column, or ``{"age": [99]}``.
 
     Returns
     -------
     pandas.DataFrame
         Empty cells, NA, NaN and "." are missing. Integers of up to 64 bits are exact. A column
-        stays text if it has longer integers, leading zeros or a word among its numbers. Stata
-        columns hold numeric codes, not value labels.
+        stays text if it has longer integers, leading zeros or a word among its numbers. Stata,
+        SPSS and SAS columns hold codes, not value labels.
 
     Raises
     ------
     NetformulaError
         If the file cannot be read, or can be read in two ways. The message names the fix.
-
-    Examples
-    --------
-    >>> units = nf.read_table("survey.dta")  # doctest: +SKIP
-    >>> edges = nf.read_table("friends.csv", sep=";", header=False)  # doctest: +SKIP
     """
-    return _read(path, header, sep, decimal, encoding, sheet, edges=False, known_ids=None)
+    return _read(path, header, sep, decimal, encoding, sheet, na_values, False, None)
 
 
 def read_edges(
@@ -88,20 +81,21 @@ def read_edges(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    na_values: Any = None,
 ) -> pd.DataFrame:
     """Read an edge list, or a table with one row a unit and one column a named friend.
 
     This is `read_table` with two differences. A first row that holds one of `known_ids`, the ids
     of the units, is data and not a header. Rows separated by blanks or tabs may be short.
     """
-    return _read(path, header, sep, decimal, encoding, sheet, edges=True, known_ids=known_ids)
+    return _read(path, header, sep, decimal, encoding, sheet, na_values, True, known_ids)
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
     """Read a text file in UTF-8, UTF-16 or Windows-1252, with every line ending as "\\n"."""
     file = as_path(path)
     with _naming(file):
-        return decode(load(file))
+        return as_text(as_utf8(load(file)))
 
 
 def _read(
@@ -111,15 +105,15 @@ def _read(
     decimal: str | None,
     encoding: str | None,
     sheet: str | int | None,
-    *,
+    na_values: Any,
     edges: bool,
     known_ids: Iterable[Any] | None,
 ) -> pd.DataFrame:
     # These modules load pyarrow, which importing the package should not wait for.
-    from netformula.io import delimited, excel, layout, typed
+    from netformula.io import delimited, excel, layout, missing, r_data, spss_sas, typed
     from netformula.io.header import KnownIds
 
-    file = as_path(path)
+    file, codes = as_path(path), missing.MissingCodes(na_values)
     # pandas' header=0 means that there is a header, so 0 must not pass for False.
     if header is not None and not isinstance(header, bool):
         raise NetformulaError(f"header must be True, False or None (detect), not {header!r}.")
@@ -128,23 +122,28 @@ def _read(
     with _naming(file):
         data = load(file)
         kind = detect_format(data, file)
-    with _naming(file, _DESCRIPTIONS[kind]):
-        if kind == "stata":
-            return typed.read_stata(data)
-        if kind == "parquet":
-            return typed.read_parquet(data)
-        if kind == "text":
-            grid = delimited.split_text(
-                decode(data, encoding),
-                sep=sep,
-                decimal=decimal,
-                header=header,
-                suffix=Path(file.name.lower().removesuffix(".gz")).suffix,
-            )
+    source, lines = file.name, None
+    with _naming(file, "text" if kind == "text" else f"a file in the {kind} format"):
+        if kind in ("dta", "parquet"):
+            frame = typed.read_stata(data) if kind == "dta" else typed.read_parquet(data)
+        elif kind == "R":
+            frame = r_data.read_r(data, sheet, encoding)
+        elif kind not in ("text", "xlsx", "xls"):
+            frame = spss_sas.read_spss_or_sas(data, kind, encoding)
         else:
-            grid = excel.read_sheet(data, kind, sheet)
-        known = None if known_ids is None else KnownIds(known_ids)
-        return layout.to_frame(grid, header=header, decimal=decimal, known=known, edges=edges)
+            if kind == "text":
+                refuse_other_formats(data)
+                refuse_other_formats(data := as_utf8(data, encoding))
+                suffix = Path(re.sub(r"\.(gz|bz2|xz)$", "", file.name.lower())).suffix
+                grid = delimited.split_text(data, sep, decimal, header, suffix)
+            else:
+                grid = excel.read_sheet(data, kind, sheet)
+                source = f"sheet {grid.sheet!r} in {source}"
+            known = None if known_ids is None else KnownIds(known_ids)
+            frame, lines = layout.to_frame(grid, header, decimal, codes, known, edges)
+        codes.apply(frame)
+    note_origin(frame, source, "line" if kind == "text" else "row", lines)
+    return frame
 
 
 @contextmanager

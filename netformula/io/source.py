@@ -2,34 +2,48 @@
 
 from __future__ import annotations
 
+import bz2
 import gzip
+import importlib
+import lzma
 import os
 import re
 import zlib
 from pathlib import Path
+from typing import Any
 
 from netformula.errors import NetformulaError, suggest
 
-FORMATS = "CSV, TSV, Excel (.xlsx, .xls), Stata (.dta) or Parquet"
+FORMATS = "CSV, TSV, Excel, Stata, SPSS, SAS, R (.RData, .rds) or Parquet"
 
+_ARCHIVES: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ\x00": lzma}
 _SIGNATURES = {
-    b"PK\x03\x04": "xlsx",
-    b"\xd0\xcf\x11\xe0": "xls",
-    b"\x09\x00\x04\x00": "xls",
-    b"<stata_dta>": "stata",
-    b"PAR1\x15": "parquet",
+    rb"PK\x03\x04": "xlsx",
+    rb"\xd0\xcf\x11\xe0|\x09\x00\x04\x00": "xls",
+    # Before Stata 13 a file starts with its release, its byte order and a 1.
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": "dta",
+    rb"PAR1\x15": "parquet",
+    rb"\$FL[23]@\(#\)": "sav",
+    rb"(?s).{0,60}ASCII SPSS PORT FILE": "por",
+    rb"\x00{12}\xc2\xea\x81\x60": "sas7bdat",
+    rb"HEADER RECORD\*{7}LIB": "xport",
+    rb"RD[XAB][23]\r?\n[XAB]\s|[XB]\n[\0-\x03]\0\0|A\n[23]\n\d{6}\n(131840|197888)\n": "R",
 }
 _UNSUPPORTED = {
-    b"%PDF-": "a PDF document",
-    b"$FL2": "an SPSS file",
-    b"ARROW1": "a Feather file",
-    b"SQLite format": "an SQLite database",
-    b"RDX": "an R data file",
-    b"\xfd7zXZ": "an xz archive",
-    b"BZh9": "a bzip2 archive",
+    rb"%PDF-": "a PDF document",
+    rb"ARROW1\x00": "a Feather file",
+    rb"SQLite format 3\x00": "an SQLite database",
+    rb"<[?!]|<html|<table|<graphml|<gexf": "XML or HTML",
+    rb'(?:\[\s*)?\{\s*"|\[\s*\[': "JSON",
+}
+_GRAPHS = {
+    rb"(?s)<.*<graphml|<graphml": "a GraphML file",
+    rb"%%MatrixMarket": "a Matrix Market file",
+    rb"\*vertices\s+\d": "a Pajek file",
+    rb"graph\s*\[": "a GML file",
 }
 # ".xls" is absent because many programs give that ending to tab-separated text.
-_SUFFIXES = {".xlsx": "xlsx", ".dta": "stata", ".parquet": "parquet"}
+_SUFFIXES = {".xlsx": "xlsx", ".dta": "dta", ".parquet": "parquet"}
 
 
 def as_path(path: str | os.PathLike[str]) -> Path:
@@ -45,47 +59,52 @@ def as_path(path: str | os.PathLike[str]) -> Path:
 
 
 def load(path: Path) -> bytes:
-    """Return a file's bytes, unpacked if they are gzipped."""
+    """Return a file's bytes, unpacked if they are compressed."""
     if os.path.isdir(path):
         raise NetformulaError("this is a folder. Pass the path of a file in it.")
     try:
         data = path.read_bytes()
     except FileNotFoundError:
-        hint = suggest(path.name, _files_beside(path))
+        hint = suggest(path.name, (file.name for file in path.parent.glob("*")))
         raise NetformulaError(f"the file does not exist. Check the path.{hint}") from None
     except OSError as error:
         raise NetformulaError(
             f"the file cannot be opened ({error.strerror}). Check the path and its permissions, "
             "and close the file in other programs."
         ) from error
-    if not data.startswith(b"\x1f\x8b"):
-        return data
+    archive = next((x for mark, x in _ARCHIVES.items() if re.match(mark, data)), None)
     try:
-        return gzip.decompress(data)
-    except (OSError, EOFError, zlib.error) as error:
+        return archive.decompress(data) if archive else data
+    except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
         raise NetformulaError(
-            f"the gzip archive is damaged or cut short ({error}). Copy or create it again."
+            f"the gzip, bzip2 or xz archive is damaged or cut short ({error}). Copy it again."
         ) from error
 
 
 def detect_format(data: bytes, path: Path) -> str:
-    """Return "xlsx", "xls", "stata", "parquet" or "text". Content outranks the file's name."""
+    """Return the name of a binary format, or "text". Content outranks the file's name."""
     if not data:
         raise NetformulaError("the file is empty. Export the data again.")
-    for signature, kind in _SIGNATURES.items():
-        if data.startswith(signature):
-            return kind
-    # Before Stata 13 a file starts with its release, its byte order and a 1.
-    if re.match(rb"[\x66-\x73][\x01\x02]\x01", data):
-        return "stata"
-    for signature, description in _UNSUPPORTED.items():
-        if data.startswith(signature) and re.search(rb"%PDF|\x00", data[:1000]):
-            raise NetformulaError(f"this is {description}. Save the data as {FORMATS}.")
-    return _SUFFIXES.get(path.suffix.lower(), "text")
+    found = (kind for signature, kind in _SIGNATURES.items() if re.match(signature, data))
+    return next(found, _SUFFIXES.get(path.suffix.lower(), "text"))
 
 
-def _files_beside(path: Path) -> list[str]:
+def refuse_other_formats(data: bytes) -> None:
+    """Refuse a file that would pass for text but holds no table."""
+    for signature, description in (_GRAPHS | _UNSUPPORTED).items():
+        if re.match(signature, data[:1000].lstrip(), re.IGNORECASE):
+            fix = (
+                "Read it with nf.read_network" if signature in _GRAPHS else f"Save it as {FORMATS}"
+            )
+            raise NetformulaError(f"this is {description}. {fix}.")
+
+
+def import_extra(library: str, extra: str) -> Any:
+    """Import a library that only some formats need."""
     try:
-        return os.listdir(path.parent)
-    except OSError:
-        return []
+        return importlib.import_module(library)
+    except ImportError as error:
+        raise NetformulaError(
+            f"this format needs {library}, which is in netformula's `{extra}` extra. Install it "
+            f"with: python -m pip install {library}"
+        ) from error

@@ -8,20 +8,23 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 
-from netformula.io.columns import integers
 from netformula.io.layout import check_unique
+from netformula.io.missing import integers
 
 
 def read_stata(data: bytes) -> pd.DataFrame:
-    """Read a Stata file's numeric codes, with its missing values as NaN."""
-    # Stata's one-byte integers would overflow in the first sum, so they are widened.
-    frame = pd.read_stata(
-        io.BytesIO(data), convert_categoricals=False, convert_dates=False, preserve_dtypes=False
-    )
+    """Read a Stata file's numeric codes, with its missing values (. and .a to .z) as NaN."""
+    return tidy(pd.read_stata(io.BytesIO(data), convert_categoricals=False, convert_dates=False))
+
+
+def tidy(frame: pd.DataFrame) -> pd.DataFrame:
+    """Widen short integers, which overflow in the first sum, and make empty text missing."""
     check_unique(frame.columns)
-    for name in frame.columns:
-        if not pd.api.types.is_numeric_dtype(frame[name]):
-            frame[name] = frame[name].mask(frame[name] == "")
+    for name, column in list(frame.items()):
+        if column.dtype.kind == "i":
+            frame[name] = column.astype("int64")
+        elif pd.api.types.infer_dtype(column) == "string":
+            frame[name] = column.mask(column == "")
     return frame
 
 
