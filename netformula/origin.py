@@ -37,6 +37,8 @@ def place_of(rows: Any, position: int) -> str:
         run = bisect_right(origin["starts"], row) - 1
         number = origin["numbers"][run] + row - origin["starts"][run]
         return f"{origin['noun']} {number} of {origin['source']}"
+    if "step" in origin:
+        return f"the row with {origin['name']} {origin['first'] + position * origin['step']}"
     if "labels" in origin:
         label = origin["labels"][position]
         shown = repr(str(label)) if isinstance(label, str) else label
@@ -105,7 +107,7 @@ def _file_origin(rows: pd.DataFrame | pd.Series) -> Origin | None:
 def _index_origin(index: pd.Index) -> Origin:
     name = "index" if index.name is None else str(index.name)
     if isinstance(index, pd.RangeIndex):
-        return {"name": name, "labels": range(index.start, index.stop, index.step)}
+        return {"name": name, "first": index.start, "step": index.step}
     if index.nlevels > 1 or not index.is_unique:
         return {}
     labels = index.to_numpy()
