@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import unicodedata
 from collections.abc import Mapping, Set
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -25,7 +27,9 @@ def as_frame(value: Any, role: str) -> pd.DataFrame:
     import narwhals
 
     try:
-        table = narwhals.from_native(value, eager_only=True).to_arrow()
+        table = narwhals.from_native(value, eager_only=True)
+    except narwhals.exceptions.DuplicateError:
+        raise NetformulaError(f"{role} has columns of the same name. Rename all but one.") from None
     except TypeError:
         hint = {
             "LazyFrame": "Call .collect() on it first.",
@@ -34,7 +38,27 @@ def as_frame(value: Any, role: str) -> pd.DataFrame:
         raise NetformulaError(
             f"{role} must be a pandas or polars frame, not {type(value).__name__}. {hint}"
         ) from None
-    return _with_signed_codes(table).to_pandas(types_mapper=_exact_integers)
+    return pd.DataFrame({name: _convert(table[name]) for name in table.columns}, copy=False)
+
+
+@dataclass(frozen=True)
+class _Unreadable:
+    """Stands for each cell of a column that pandas cannot hold. Only using it is an error."""
+
+    dtype: str
+
+
+def _convert(column: Any) -> pd.Series:
+    """Convert a narwhals series through Arrow or, where Arrow lacks its type, cell by cell."""
+    import narwhals
+
+    # Arrow has no 128-bit integers, and is given only the addresses of Python objects.
+    if column.dtype not in (narwhals.Int128, narwhals.UInt128, narwhals.Object):
+        with suppress(Exception):
+            return _with_signed_codes(column.to_arrow()).to_pandas(types_mapper=_exact_integers)
+    with suppress(Exception):
+        return pd.Series(column.to_list(), dtype=object)
+    return pd.Series([_Unreadable(str(column.dtype))] * len(column), dtype=object)
 
 
 def as_series(value: Any, role: str) -> pd.Series:
@@ -42,7 +66,7 @@ def as_series(value: Any, role: str) -> pd.Series:
     if isinstance(value, pd.Series):
         return value
     if hasattr(value, "to_frame") and not isinstance(value, pd.Index):
-        return as_frame(value.to_frame(), role).iloc[:, 0]
+        return _readable(as_frame(value.to_frame(), role).iloc[:, 0], role)
     unordered = isinstance(value, Mapping | Set)
     if unordered or not pd.api.types.is_list_like(value) or getattr(value, "ndim", 1) != 1:
         raise NetformulaError(
@@ -55,15 +79,24 @@ def as_series(value: Any, role: str) -> pd.Series:
     return pd.Series(list(value), dtype=object)
 
 
-def _with_signed_codes(table: Any) -> Any:
+def _with_signed_codes(cells: Any) -> Any:
     """polars codes its categories as unsigned integers, which older pyarrow cannot convert."""
     import pyarrow
 
-    for at, field in enumerate(table.schema):
-        if pyarrow.types.is_dictionary(field.type):
-            signed = pyarrow.dictionary(pyarrow.int64(), field.type.value_type, field.type.ordered)
-            table = table.set_column(at, field.name, table.column(at).cast(signed))
-    return table
+    if not pyarrow.types.is_dictionary(cells.type):
+        return cells
+    return cells.cast(
+        pyarrow.dictionary(pyarrow.int64(), cells.type.value_type, cells.type.ordered)
+    )
+
+
+def _readable(column: pd.Series, name: str) -> pd.Series:
+    if column.dtype == object and len(column) and isinstance(column.iloc[0], _Unreadable):
+        raise NetformulaError(
+            f"{name} has values of type {column.iloc[0].dtype} that pandas cannot hold. Cast it to "
+            "numbers or text first."
+        )
+    return column
 
 
 def _exact_integers(arrow_type: Any) -> Any:
@@ -84,7 +117,7 @@ def pick(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
             f"{role}={name!r} is not a column. The columns are {examples(list(frame.columns), 10)}."
             + suggest(name, frame.columns)
         )
-    return frame.iloc[:, places[0]]
+    return _readable(frame.iloc[:, places[0]], f"Column `{name}`")
 
 
 def normal_name(name: Any) -> str:
