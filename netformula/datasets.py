@@ -61,20 +61,65 @@ class Dataset(Stored, kind="dataset"):
         return f"<Dataset: {len(self.data):,} units; {'; '.join(self.spec.splitlines())}>"
 
     def _state(self) -> dict[str, Any]:
-        """Keep the data and the network as arrays, and the outcome as a function."""
-        matrix = self.network
+        """Keep the data and the network as arrays, and a caller's outcome as a function."""
+        own = isinstance(self.outcome, _Outcomes | StoredFunction)
         return {
             "data": {name: column.to_numpy() for name, column in self.data.items()},
-            "network": None if matrix is None else (matrix.data, matrix.indices, matrix.indptr),
-            "outcome": StoredFunction(self.outcome),
+            "network": None if self.network is None else _as_arrays(self.network),
+            "outcome": self.outcome if own else StoredFunction(self.outcome),
             "spec": self.spec,
         }
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Dataset:
-        data, arrays = pd.DataFrame(state["data"]), state["network"]
-        network = None if arrays is None else sparse.csr_array(arrays, shape=(len(data),) * 2)
-        return cls(data, network, state["outcome"], state["spec"])
+        network = None if state["network"] is None else _as_matrix(state["network"])
+        return cls(pd.DataFrame(state["data"]), network, _upgraded(state["outcome"]), state["spec"])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Outcomes(Stored, kind="outcomes"):
+    """The outcomes under any assignment: a rule, by its name in `_RULES`, and its arguments."""
+
+    rule: str
+    arguments: tuple[Any, ...]
+
+    def __call__(self, d: np.ndarray) -> np.ndarray:
+        return _RULES[self.rule](*self.arguments, d)
+
+    def _state(self) -> dict[str, Any]:
+        plain = [_as_arrays(x) if sparse.issparse(x) else x for x in self.arguments]
+        return {"rule": self.rule, "arguments": plain}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> _Outcomes:
+        arguments = (_as_matrix(x) if isinstance(x, tuple) else x for x in state["arguments"])
+        return cls(state["rule"], tuple(arguments))
+
+
+def _as_arrays(matrix: Any) -> tuple[np.ndarray, ...]:
+    matrix = sparse.csr_array(matrix)
+    return matrix.data, matrix.indices, matrix.indptr
+
+
+def _as_matrix(arrays: tuple[np.ndarray, ...]) -> sparse.csr_array:
+    return sparse.csr_array(arrays, shape=(len(arrays[2]) - 1,) * 2)
+
+
+def _upgraded(outcome: Any) -> Any:
+    """Format 1 kept an outcome as a partial call of its rule, naming that and scipy's class."""
+    if not isinstance(outcome, StoredFunction) or b"netformula.datasets" not in (
+        outcome.code or b""
+    ):
+        return outcome
+    moved = {("netformula.datasets", f"_{name}"): rule for name, rule in _RULES.items()}
+    try:
+        call = outcome.load(moved | {("scipy.sparse._csr", "csr_array"): sparse.csr_array})
+    except NetformulaError:
+        return outcome
+    for name, rule in _RULES.items():
+        if isinstance(call, partial) and call.func is rule:
+            return _Outcomes(name, call.args)
+    return outcome
 
 
 def village(n: int = 1000, seed: int = 0) -> Dataset:
@@ -86,7 +131,7 @@ def village(n: int = 1000, seed: int = 0) -> Dataset:
     size, mean = network.shape[0], _averaging(network)
     x = rng.normal(size=size)
     base = 1 + x + mean @ x + rng.normal(size=size)
-    return _dataset(rng, network, partial(_linear, mean, base, 1.0, 0.0), _PAPER, X=x)
+    return _dataset(rng, network, _Outcomes("linear", (mean, base, 1.0, 0.0)), _PAPER, X=x)
 
 
 def linear_in_means(
@@ -100,7 +145,7 @@ def linear_in_means(
     if not -1 < peer_effect < 1:
         raise NetformulaError(f"peer_effect must be between -1 and 1, not {peer_effect!r}.")
     rng, network, x, base = _paper_units(n, degree, seed)
-    outcome = partial(_linear, _averaging(network), base, 1.0, peer_effect)
+    outcome = _Outcomes("linear", (_averaging(network), base, 1.0, peer_effect))
     return _dataset(rng, network, outcome, f"{_PAPER}, bandwidth=3", X=x)
 
 
@@ -111,7 +156,7 @@ def contagion(n: int = 3000, degree: float = 1.0, seed: int = 0) -> Dataset:
     nothing changes.
     """
     rng, network, x, base = _paper_units(n, degree, seed)
-    outcome = partial(_contagion, _averaging(network), base)
+    outcome = _Outcomes("contagion", (_averaging(network), base))
     return _dataset(rng, network, outcome, f"{_PAPER}, bandwidth=3", X=x)
 
 
@@ -123,7 +168,7 @@ def counter_example(n: int = 1000, seed: int = 0) -> Dataset:
     rng = np.random.default_rng(check_whole("seed", seed, 0))
     size = check_whole("n", n, 2)
     x, error, p = rng.normal(0, 0.5, size), rng.normal(0, 0.5, size), rng.uniform(0.1, 0.9, size)
-    outcome = partial(_switch, error - x, error + x * p / (1 - p))
+    outcome = _Outcomes("switch", (error - x, error + x * p / (1 - p)))
     return _dataset(rng, None, outcome, "D ~ Bernoulli(p)\nY ~ X | bandwidth=0", X=x, p=p)
 
 
@@ -137,7 +182,7 @@ def homophily(n: int = 3000, degree: float = 8.0, seed: int = 0) -> Dataset:
     rng, xy, network = _geometric(n, degree, seed)
     shared, own = 2 * np.sin(6 * np.pi * xy).prod(axis=1), rng.normal(size=len(xy))
     base = shared - own + 0.3 * rng.normal(size=len(xy))
-    outcome = partial(_linear, _averaging(network), base, 0.0, 0.0)
+    outcome = _Outcomes("linear", (_averaging(network), base, 0.0, 0.0))
     spec = "D ~ Bernoulli(0.5)\nY ~ X | exposure=majority(D), bandwidth=2"
     return _dataset(rng, network, outcome, spec, X=shared + own)
 
@@ -196,6 +241,14 @@ def _contagion(mean: sparse.csr_array, base: np.ndarray, d: np.ndarray) -> np.nd
 
 def _switch(untreated: np.ndarray, treated: np.ndarray, d: np.ndarray) -> np.ndarray:
     return np.where(d == 1, treated, untreated)
+
+
+# Pickles hold these names, so they must not change.
+_RULES: dict[str, Callable[..., np.ndarray]] = {
+    "linear": _linear,
+    "contagion": _contagion,
+    "switch": _switch,
+}
 
 
 class Insurance(NamedTuple):
