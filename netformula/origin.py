@@ -118,6 +118,6 @@ def _index_origin(index: pd.Index) -> Origin:
 
 def _checksum(column: pd.Series) -> int:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-        return zlib.crc32(np.ascontiguousarray(column.to_numpy()).view(np.uint8).data)
+        return zlib.adler32(np.ascontiguousarray(column.to_numpy()).view(np.uint8).data)
     sample = column.iloc[:: len(column) // _TEXT_SAMPLE + 1]
     return zlib.crc32(repr(sample.tolist()).encode())

@@ -73,6 +73,8 @@ def test_row_names_in_an_edge_list(write):
         ["Respondent,Condition,Amount saved"],
         ["id,Which arm?,Y", '"{""ImportId"":""a""}","{""ImportId"":""b""}","{""ImportId"":""c""}"'],
         [",arm,USD"],
+        [",kg,kg"],
+        ["-,-,-"],
         [HEAD],
     ],
 )
@@ -237,6 +239,17 @@ def test_a_missing_library_is_named(monkeypatch, write):
         read_table(SAVED / "units.rds")
     with refuses("pip install pyreadstat"):
         read_table(write(b"$FL2@(#) SPSS DATA FILE"))
+
+
+def test_full_width_digits(write):
+    frame = read_table(write("id,x\n\uff11\uff13,\uff11\uff0e\uff15\n14,2\n"))
+    assert frame.to_numpy().tolist() == [[13, 1.5], [14, 2]]
+
+
+@pytest.mark.parametrize("negative", ["(2.50)", "2.50-"])
+def test_negatives_as_accountants_write_them(write, negative):
+    with warns("line 3, column `x`.*negative"):
+        assert read_table(write(f"id,x\n1,1.5\n2,{negative}\n"))["x"][1] == negative
 
 
 @pytest.mark.parametrize("archive", [bz2, lzma])

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from netformula.errors import NetformulaError
+from netformula.errors import NetformulaError, warn
 from netformula.io import cells as spelling
 from netformula.io.cells import MISSING, MISSING_NUMBER, NUMBER, OTHER_MARK, SIGN
 from netformula.io.grid import Grid, bounds, content, each, holds, matches
@@ -58,6 +58,14 @@ def build_frame(
         else _booleans_or_text(column.cells)
         for column in columns
     }
+    for column in columns:
+        top = column.cells[:1000]
+        marked = matches(top, r"\([\d.,]*[.,]\d+\)|[\d.,]*[.,]\d+-")
+        if marked.any() and (marked | matches(top.fill_null("0"), NUMBER)).all():
+            warn(
+                f"{column.cite(grid, int(marked.argmax()))} may be a negative number, so its "
+                "column stays text. If it is, export the column with a minus sign in front."
+            )
     return pd.DataFrame(values, copy=False)
 
 
@@ -78,6 +86,9 @@ def _mask(cells: pa.Array, where: np.ndarray) -> pa.Array:
 
 def _survey(grid: Grid, place: int, name: str, codes: MissingCodes) -> _Column:
     cells = _blank_out(grid.columns[place], [*MISSING, *codes.spellings(name)])
+    if content(cells).max(initial=0) == 0xEF:  # the first byte of a full-width digit
+        wide = matches(cells, "[-+.0-9\uff0b\uff0d\uff0e\uff10-\uff19]+")
+        cells = pc.if_else(wide, pc.utf8_normalize(cells, "NFKC"), cells)
     spelled = cells if grid.stored is None else _mask(cells, grid.stored[:, place])
     top = _blank_out(cells[:1000], MISSING_NUMBER).drop_null()
     if not len(top):
@@ -86,6 +97,7 @@ def _survey(grid: Grid, place: int, name: str, codes: MissingCodes) -> _Column:
         return _Column(name, cells, spelled, False)
     marks = "".join(mark for mark in ".," if holds(cells, mark))
     plain = _parse(_with_points(cells) if marks == "," else cells, words=False)
+    plain = None if _has_leading_zero(cells) else plain
     # Lists and dates, such as "2,3,4" and "1.2.2020", show that "2,3" is no decimal either.
     listed = cells.filter(matches(cells, r"\d+(?:[.,]\d+){2,}")) if plain is None else cells[:0]
     return _Column(name, cells, spelled, bool(matches(listed, NUMBER).all()), marks, plain)
@@ -131,10 +143,10 @@ def _column_mark(grid: Grid, column: _Column, shown: str | None) -> str:
 
 def _numbers(column: _Column, mark: str) -> pd.Series:
     cells = column.cells
-    if _has_leading_zero(cells):
-        return cells.to_pandas()
     if column.plain is not None and column.marks in ("", mark):
         return column.plain
+    if _has_leading_zero(cells):
+        return cells.to_pandas()
     valid = matches(column.spelled, spelling.number_pattern(mark))
     changes = dict.fromkeys(f"{OTHER_MARK[mark]}{spelling.GROUPING} ", "")
     standard, text = pc.ascii_ltrim(cells, "+"), content(cells).tobytes()

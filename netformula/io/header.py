@@ -98,9 +98,15 @@ def _is_label(grid: Grid, index: int, last: int, known: KnownIds | None, missing
         return False
     alone = grid[(np.arange(len(grid)) == index) | (np.arange(len(grid)) > last)]
     votes = [_vote(alone, 0, place) for place in range(min(len(cells), _MOST_VOTES))]
-    words = {cell for cell, vote in zip(cells, votes, strict=False) if vote is Row.NAMES}
-    words = {word for word in words if re.match(r"\W*[^\W\d]", word)}
-    return len(words) > 1 and Row.DATA not in votes and (votes[0] is Row.NAMES or not cells[0])
+    if Row.DATA in votes or Row.NAMES not in votes:
+        return False
+    # A row of units is "-,-", or ",kg,kg" with no id where every other row has its own.
+    ids = {x for x in alone.columns[0][1:].to_pylist() if re.fullmatch(r"[\w-]+", x)}
+    if (len(cells) > 1 and set(cells) == {"-"}) or (not cells[0] and len(ids) == len(alone) - 1):
+        return True
+    unlike = (cell for cell, vote in zip(cells, votes, strict=False) if vote is Row.NAMES)
+    words = {cell for cell in unlike if re.match(r"\W*[^\W\d]", cell)}
+    return len(words) > 1 and (votes[0] is Row.NAMES or not cells[0])
 
 
 def _count_titles(grid: Grid, header: bool | None, known: KnownIds | None) -> int:
