@@ -12,6 +12,7 @@ from netformula.errors import NetformulaError, NetformulaWarning
 from netformula.io import read_table
 from netformula.model import Model, fit
 from netformula.network.network import Network
+from netformula.network.reading import read_network
 from netformula.results.result import Result
 from netformula.study.simulation import simulate
 from netformula.study.table import table
@@ -30,6 +31,7 @@ __all__ = [
     "__version__",
     "datasets",
     "fit",
+    "read_network",
     "read_table",
     "simulate",
     "table",

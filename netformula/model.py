@@ -18,6 +18,7 @@ from netformula.experiment.experiment import Experiment
 from netformula.experiment.inputs import gather
 from netformula.frames import as_frame
 from netformula.language.parser import parse
+from netformula.network.units import id_index
 from netformula.results import views
 from netformula.results.explanation import Explanation, explain
 from netformula.results.fitter import Fitter
@@ -49,8 +50,8 @@ class Model(Stored, kind="model"):
     network : Network, matrix, graph, frame of edges, dict of these, or None
         Matrices match rows by position, and labelled networks by `id`. In a dict, the first network
         is the default and the union gives distances.
-    id : str, optional
-        The column of unit ids. The frame's index by default.
+    id : str or list of str, optional
+        The column of unit ids, or several that identify a unit together. The index by default.
     design : Bernoulli, Complete, Cluster or Custom, optional
         How treatment was assigned, unless the formula says so.
     subset : str or boolean array, optional
@@ -112,7 +113,7 @@ class Model(Stored, kind="model"):
         )
         experiment = Experiment(inputs, program, Table(frame, inputs.columns))
         self._compiled = Compiled(experiment.inputs, experiment)
-        self._index = frame.index if id is None else pd.Index(inputs.labels, name=id)
+        self._index = id_index(frame, id, inputs.labels)
         for note in experiment.notes:
             warn(note)
 

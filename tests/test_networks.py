@@ -214,7 +214,7 @@ def with_entry(value):
         (DATA, EDGES + 5000, "No edge of the network matches"),
         (DATA.assign(id=DATA["id"].replace(101, 100)), EDGES, "repeated in column `id`: 100"),
         (DATA.assign(id=["100", *range(100, 299)]), EDGES, "repeated in column `id`: 100"),
-        (DATA.assign(id=DATA["id"].where(DATA.index != 4)), EDGES, r"no id in column `id` \(row 4"),
+        (DATA.assign(id=DATA["id"].where(DATA.index != 4)), EDGES, "`id` .the row with index 4"),
         (DATA.assign(id=DATA["id"] * 2.0**60), EDGES, "too large to be exact"),
         (DATA.assign(id=DATA["id"] + 2**60), EDGES + 2.0**60, "too large to be exact"),
         (
@@ -224,8 +224,8 @@ def with_entry(value):
         ),
         (DATA, A[:-1, :-1], "shape 199 x 199, but the data has 200 rows"),
         (DATA, EDGES.to_numpy(), "from_edges"),
-        (DATA, with_entry(np.nan), "holds nan in row 1, column 5"),
-        (DATA, sparse.csr_array(with_entry(-1)), "holds -1 in row 1, column 5"),
+        (DATA, with_entry(np.nan), r"holds nan at matrix\[1, 5\]"),
+        (DATA, sparse.csr_array(with_entry(-1)), r"holds -1 at matrix\[1, 5\]"),
         (DATA, with_entry(np.inf), "holds inf"),
         (DATA, EDGES.assign(w=1), "must have two columns"),
         (DATA, "edges.csv", "not a network"),
@@ -253,10 +253,12 @@ def test_refused_networks(data, network, message):
         (lambda: nf.Network.from_edges(EDGES.assign(w=-1), weight="w"), "0 or more"),
         (lambda: nf.Network.from_edges(EDGES.reset_index()), "counts the rows"),
         (lambda: nf.Network.from_edges(pd.DataFrame({"a": [1], "b": [[2, 3]]})), "explode"),
-        (lambda: nf.Network.from_coordinates([[0, np.nan]], 1), "missing or infinite in row 0"),
+        (lambda: nf.Network.from_coordinates([[0, np.nan]], 1), "infinite in the 1st row"),
         (lambda: nf.Network.from_coordinates([[0, 1]], -1), "radius must be"),
         (lambda: nf.Network.from_groups("village"), "one entry a unit"),
         (lambda: nf.Network(A, A), "from_edges"),
+        (lambda: nf.Network(A), r"nf.Network.from_matrix\(A\)"),
+        (lambda: nf.Network(EDGES, directed=True), "from_edges"),
     ],
 )
 def test_refused_constructions(build, message):

@@ -70,7 +70,7 @@ def gather(
     design, (values, columns) = _design(design, frame), _context(context, frame)
     units = Units(frame, id)
     graphs = _graphs(network, units)
-    hac_graph = None if hac_network is None else align(hac_network, units)
+    hac_graph = None if hac_network is None else _align_named(hac_network, units, "hac_network")
     return Inputs(
         spec=spec,
         columns=columns,
@@ -109,11 +109,19 @@ def _graphs(network: Any, units: Units) -> dict[str, Graph]:
         )
     graphs = {}
     for name, one in network.items():
-        try:
-            graphs[name] = align(one, units)
-        except NetformulaError as error:
-            raise NetformulaError(f"In the network `{name}`: {error}") from None
+        graphs[name] = _align_named(one, units, f"the network `{name}`")
     return graphs
+
+
+def _align_named(network: Any, units: Units, name: str) -> Graph:
+    """Match one of several networks, and say which in whatever is said about it."""
+    before = len(units.notes)
+    try:
+        graph = align(network, units)
+    except NetformulaError as error:
+        raise NetformulaError(f"In {name}: {error}") from None
+    units.notes[before:] = [f"In {name}: {note}" for note in units.notes[before:]]
+    return graph
 
 
 def dropped_edges(graph: Graph, with_examples: bool = False) -> str:
@@ -142,8 +150,8 @@ def _by_row(value: Any, frame: pd.DataFrame, role: str) -> Column:
         unique = series.index.is_unique and frame.index.is_unique
         if not (unique and frame.index.isin(series.index).all()):
             raise NetformulaError(
-                f"{role} is a series whose index is not the data's. Build it from the same frame, "
-                "or pass .to_numpy() to match by position."
+                f"{role} is a series whose index is not the data's. Build it from the same frame "
+                "or, if its values are in the order of the data's rows, pass .to_numpy()."
             )
         series = series.reindex(frame.index)
     return read_column(role, series)

@@ -13,9 +13,20 @@ import pandas as pd
 
 from netformula.errors import NetformulaError, count, examples
 from netformula.frames import normal_name
+from netformula.origin import places_of
 
 UNKNOWN, BLANK, _AMBIGUOUS = -1, -2, -3
 _NUMERAL = re.compile(r"[+-]?[0-9]{1,40}(\.[0-9]{0,40})?([eE][+-][0-9]{1,2})?")
+_ID_WORDS = re.compile(
+    r"(?<![a-z])(?:(?:hh|[hipsuv]|node|unit|person|case|user|resp)?ids?|index|names?|labels?|key"
+    r"|number)(?![a-z])|^(?:level_0|unnamed: 0|column1)$"
+)
+# From here on, a float32 cannot hold every integer.
+_FLOAT32_LIMIT = 2**24
+LOST_DIGITS = (
+    "Converting them now cannot bring the digits back: save the ids again from their source, as "
+    "text or integers (long or double in Stata)."
+)
 
 
 def distinct_names(labels: pd.Series | pd.Index) -> tuple[np.ndarray, np.ndarray]:
@@ -25,7 +36,8 @@ def distinct_names(labels: pd.Series | pd.Index) -> tuple[np.ndarray, np.ndarray
     except TypeError:
         raise NetformulaError(
             f"`{labels.name}` holds lists or other containers. Give one id a cell; "
-            "DataFrame.explode turns a column of lists into rows."
+            "DataFrame.explode turns a column of lists into rows, and Network.from_nominations "
+            "reads lists of friends."
         ) from None
     if isinstance(uniques.dtype, pd.CategoricalDtype):
         uniques = uniques.categories.take(uniques.codes)
@@ -35,6 +47,17 @@ def distinct_names(labels: pd.Series | pd.Index) -> tuple[np.ndarray, np.ndarray
     names = np.empty(len(uniques), dtype=object)
     names[:] = [_builtin(name) for name in uniques]
     return codes, names
+
+
+def names_of(labels: pd.Series | pd.Index) -> np.ndarray:
+    """Return one name a label, with a blank for a missing one."""
+    codes, names = distinct_names(labels)
+    return np.append(names.astype(object), [""])[codes] if (codes < 0).any() else names[codes]
+
+
+def sounds_like_id(name: Any) -> bool:
+    """Say whether a column or an attribute is called as ids usually are."""
+    return _ID_WORDS.search(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).lower()) is not None
 
 
 def _builtin(name: Any) -> Any:
@@ -56,6 +79,15 @@ def trimmed(text: str) -> str:
     return normal_name(text.strip())
 
 
+def split_cell(text: str, mark: str) -> list[str]:
+    """Return the names in a cell. A space stands for any blanks; a list's brackets are ignored."""
+    text = text.strip()
+    listed = text.startswith("[") and text.endswith("]")
+    parts = (text[1:-1] if listed else text).split(mark.strip() or None)
+    names = (part.strip().strip("'\"") if listed else part.strip() for part in parts)
+    return [name for name in names if name]
+
+
 def _as_number(text: str) -> Any:
     text = trimmed(text)
     return Decimal(text) if _NUMERAL.fullmatch(text) else text
@@ -75,7 +107,8 @@ def _inexact(values: np.ndarray) -> np.ndarray:
     return values[np.abs(values) >= 2.0 ** (np.finfo(values.dtype).nmant + 1)]
 
 
-def _as_integers(values: np.ndarray) -> np.ndarray | None:
+def as_integers(values: np.ndarray) -> np.ndarray | None:
+    """Return an array of whole numbers as int64, and None for any other."""
     if values.dtype.kind == "f":
         whole = (values == np.floor(values)).all() and (np.abs(values) < 2.0**53).all()
         return values.astype(np.int64) if whole else None
@@ -84,13 +117,55 @@ def _as_integers(values: np.ndarray) -> np.ndarray | None:
     return None
 
 
+def read_integers(values: np.ndarray) -> np.ndarray | None:
+    """As `as_integers`, but also read numerals, which is how most graph files hold numbers."""
+    if values.dtype == object:
+        try:
+            values = pd.to_numeric(values)
+        except (TypeError, ValueError):
+            return None
+    return as_integers(values)
+
+
+def is_numbering(integers: np.ndarray | None) -> bool:
+    """Say whether some integers are 0 to n - 1 or 1 to n, in that order."""
+    if integers is None or not len(integers) or integers[0] not in (0, 1):
+        return False
+    return bool((np.diff(integers) == 1).all())
+
+
+def float32_share(integers: np.ndarray) -> float | None:
+    """Return the share of the large ids that a float32 could have held, if there are enough."""
+    large = integers[np.abs(integers) > _FLOAT32_LIMIT]
+    if len(large) < 20:
+        return None
+    large = large[:: len(large) // 500 + 1]
+    narrow = large.astype(np.float32)
+    # A float32 widens either to its exact value or, through text, to its shortest decimal.
+    held = (narrow.astype(float) == large) | (narrow.astype(str).astype(float) == large)
+    return float(held.mean())
+
+
 def _refuse_inexact(values: np.ndarray, where: str) -> None:
     if len(lost := _inexact(values)):
         raise NetformulaError(
             f"{where} holds ids as floating-point numbers too large to be exact, such as "
-            f"{lost[0]:.0f}, so different people may share one. Read the column as integers "
-            "(dtype='Int64') or as text."
+            f"{lost[0]:.0f}: their last digits may be lost, so that different people share one. "
+            + LOST_DIGITS
         )
+
+
+def refuse_blank_ids(blank: np.ndarray, labels: pd.Series | pd.Index, where: str) -> None:
+    """Refuse the rows that have no id."""
+    if len(rows := np.flatnonzero(blank)):
+        raise NetformulaError(
+            f"{count(len(rows), 'row')} {'has' if len(rows) == 1 else 'have'} no id in {where} "
+            f"({places_of(labels, rows)}). Give every unit an id."
+        )
+
+
+class RepeatedIds(NetformulaError):
+    """Ids that do not tell the units apart. A caller that has the frame can add the fix."""
 
 
 class UnitIds:
@@ -99,40 +174,42 @@ class UnitIds:
     def __init__(self, labels: pd.Series | pd.Index, where: str) -> None:
         codes, self.values = distinct_names(labels)
         self.where = where
-        _refuse_inexact(self.values, where.capitalize())
-        self._integers = _as_integers(self.values)
+        _refuse_inexact(self.values, where[:1].upper() + where[1:])
+        self.integers = as_integers(self.values)
         self._tables: dict[int, dict[Any, int]] = {}
         blank = codes < 0
         if self.values.dtype == object:
-            blank |= np.array([not text.strip() for text in self._texts] + [True])[codes]
-            codes = pd.factorize(np.array(self._texts, dtype=object))[0][codes]
-        if blank.any():
-            rows = np.flatnonzero(blank)
-            raise NetformulaError(
-                f"{count(len(rows), 'row')} of the data {'has' if len(rows) == 1 else 'have'} no "
-                f"id in {where} (row {examples(rows)}, counting from 0). Give every unit an id."
-            )
+            blank |= np.array([not text.strip() for text in self.texts] + [True])[codes]
+            codes = pd.factorize(np.array(self.texts, dtype=object))[0][codes]
+        refuse_blank_ids(blank, labels, where)
         if codes.max(initial=-1) + 1 < len(codes):
             again = pd.unique(np.asarray(labels)[pd.Index(codes).duplicated()])
-            raise NetformulaError(
-                f"Unit ids are repeated in {where}: {examples([spell(name) for name in again])}. "
-                "Keep one row a unit, and name the column of unique ids with id=."
-            )
+            said = f"Unit ids are repeated in {where}: {examples([spell(x) for x in again])}."
+            if self.integers is not None and float32_share(self.integers) == 1:
+                raise NetformulaError(
+                    f"{said} They seem to have lost their last digits as 32-bit floats. "
+                    + LOST_DIGITS
+                )
+            raise RepeatedIds(said)
 
     def __len__(self) -> int:
         return len(self.values)
 
     @cached_property
-    def _texts(self) -> list[str]:
+    def texts(self) -> list[str]:
         return [spell(value) for value in self.values.tolist()]
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(self.integers)
 
     def locate(self, names: np.ndarray) -> np.ndarray:
         """Return each name's row, or UNKNOWN, or BLANK."""
         if names.dtype.kind != "i" and len(_inexact(names)) and self._has_large_ids(names.dtype):
             _refuse_inexact(names, "The network")
-        integers = _as_integers(names)
-        if integers is not None and self._integers is not None:
-            return pd.Index(self._integers).get_indexer(integers)
+        integers = as_integers(names)
+        if integers is not None and self.integers is not None:
+            return self._index.get_indexer(integers)
         texts = [spell(name) for name in names.tolist()]
         rows = np.array([UNKNOWN if text.strip() else BLANK for text in texts], dtype=np.int64)
         for level, read in enumerate(_READINGS):
@@ -142,7 +219,7 @@ class UnitIds:
             rows[waiting] = [table.get(read(texts[at]), UNKNOWN) for at in waiting]
         if len(unclear := np.flatnonzero(rows == _AMBIGUOUS)):
             name = texts[unclear[0]]
-            rivals = [repr(text) for text in self._texts if _as_number(text) == _as_number(name)]
+            rivals = [repr(text) for text in self.texts if _as_number(text) == _as_number(name)]
             raise NetformulaError(
                 f"The network names {name!r}, which could be any of the units {examples(rivals)}. "
                 "Spell it as the data does, and read both files' ids as text."
@@ -152,7 +229,7 @@ class UnitIds:
     def _table(self, level: int) -> dict[Any, int]:
         if level not in self._tables:
             table = self._tables[level] = {}
-            for row, key in enumerate(map(_READINGS[level], self._texts)):
+            for row, key in enumerate(map(_READINGS[level], self.texts)):
                 table[key] = _AMBIGUOUS if key in table else row
         return self._tables[level]
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,23 @@ from scipy import sparse
 from netformula.errors import NetformulaError, count, examples, warn
 from netformula.frames import as_frame, as_series, is_frame, pick
 from netformula.limits import require_memory
-from netformula.network.ids import UnitIds, distinct_names, spell, trimmed
+from netformula.network.edge_tables import (
+    coded,
+    find_ties,
+    more_friends_note,
+    one_name_a_row,
+    read_ties,
+    read_weights,
+    refuse_row_numbers,
+)
+from netformula.network.ids import RepeatedIds, UnitIds, distinct_names, spell, trimmed
+from netformula.network.labelled import Labelled, is_matrix_frame, read_frame
+from netformula.network.matrices import checked_entries, is_symmetric, triangle_note
+from netformula.network.order import index_marks
+from netformula.origin import place_of, places_of
 from netformula.storage import Stored
 
 _BYTES_AN_EDGE = 80
-_SAMPLE = 100_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,22 +48,34 @@ class Network(Stored, kind="network"):
     _weights: np.ndarray | None = None
     _directed: bool = False
     _names: list[np.ndarray] | None = None
-    # For a network that matches by position: its size, and the index its rows came with.
+    # The number of vertices, if all are listed, and the index that rows matched by position had.
     _size: int = 0
     _index: np.ndarray | None = None
     # Blank cells are only padding in a table with one column a friend.
     _padded: bool = False
+    # A graph's vertex attributes, any of which may turn out to hold the ids.
+    _attributes: dict[str, np.ndarray] = field(default_factory=dict)
+    # For each column of `by`: a code an edge, and the groups' names.
+    _by: dict[str, list[np.ndarray]] = field(default_factory=dict)
+    _from_matrix: bool = False
+    # Doubts about the table or matrix, which every model on this network repeats.
+    _notes: list[str] = field(default_factory=list)
 
-    def __post_init__(self) -> None:
-        if not isinstance(self._sources, np.ndarray) or self._sources.ndim != 1:
+    def __new__(cls, *given: Any, **fields: Any) -> Self:
+        ends = len(given) > 1 and all(isinstance(x, np.ndarray) and x.ndim == 1 for x in given[:2])
+        if (given and not ends) or any(not name.startswith("_") for name in fields):
             raise NetformulaError(
-                "Build a Network with Network.from_edges or another from_ method."
+                "Build a Network with nf.Network.from_matrix(A) for an adjacency matrix, "
+                "nf.Network.from_edges(frame) for an edge list, or nf.read_network(path) for a "
+                "file. A matrix or a networkx or igraph graph can also go straight to nf.fit."
             )
+        return super().__new__(cls)
 
     def __repr__(self) -> str:
         kind = "directed" if self._directed else "undirected"
         listed = int((self._targets >= 0).sum()) if self._padded else len(self._sources)
         match = "position" if self._names is None else "id"
+        match += " or by a vertex attribute" * bool(self._attributes)
         return f"<Network: {count(listed, kind + ' edge')} as given, matched by {match}>"
 
     @classmethod
@@ -61,6 +86,9 @@ class Network(Stored, kind="network"):
         target: Any = None,
         weight: Any = None,
         directed: bool = False,
+        *,
+        by: Any = None,
+        tie: Any = None,
     ) -> Network:
         """Build a network from a table with one row an edge.
 
@@ -73,64 +101,152 @@ class Network(Stored, kind="network"):
             A column of non-negative weights, for operators with ``weighted=True``.
         directed : bool
             If true, a row makes `target` a neighbour of `source` and not the reverse.
+        by : str or list of str, optional
+            The column of groups, such as schools, if ids are unique only within a group. Both ends
+            of an edge are in its group. Goes with ``id=["school", "id"]``.
+        tie : str or False, optional
+            In a table of pairs, the 0/1 column that says which rows are edges. False says that
+            every row is one.
         """
         frame = as_frame(frame, "An edge list")
         if directed not in (True, False):
             raise NetformulaError(f"directed must be True or False, not {directed!r}.")
+        if target is None:
+            _refuse_matrix(frame)
+        groups = _columns(frame, by, "by")
         named = {"source": source, "target": target, "weight": weight}
+        named["tie"] = None if tie is False else tie
         chosen = {key: pick(frame, name, key) for key, name in named.items() if name is not None}
-        taken = [column.name for column in chosen.values()]
+        taken = [column.name for column in (*chosen.values(), *groups)]
         spare = [frame.iloc[:, at] for at, name in enumerate(frame.columns) if name not in taken]
-        for end in ("source", "target"):
-            if end not in chosen and not spare:
+        for at, end in enumerate(ends := [x for x in ("source", "target") if x not in chosen]):
+            if not spare:
                 raise NetformulaError(
                     "An edge list needs two columns of ids, a source and a target. This one has "
                     f"the columns {examples(list(frame.columns)) or '(none)'}."
                 )
-            if end not in chosen:
-                _refuse_row_numbers(spare[0], spare=len(spare) > 2 - len(chosen))
-                chosen[end] = spare.pop(0)
+            refuse_row_numbers(spare[0], spare=len(spare) > len(ends) - at)
+            chosen[end] = spare.pop(0)
         if source is not None and source == target:
             raise NetformulaError(f"source and target are both `{source}`. Name two columns.")
-        if target is None:
-            _warn_of_more_friends(chosen["target"], spare)
-        (sources, targets), names = _coded([chosen["source"], chosen["target"]])
-        weights = None if weight is None else _weights(chosen["weight"])
-        return cls(sources, targets, weights, bool(directed), names)
+        pair, ties, notes = [chosen["source"], chosen["target"]], chosen.get("tie"), []
+        (sources, targets), names = coded(pair)
+        if target is None and (note := more_friends_note(chosen["target"], spare)):
+            warn(note)
+            notes.append(note)
+        if tie is None and not ("weight" in chosen and (chosen["weight"] == 0).any()):
+            ties, note = find_ties(pair, groups, spare, guessed=target is None)
+            notes += [note] if note else []
+        rows = slice(None) if ties is None else np.flatnonzero(read_ties(ties, pair))
+        weights = None
+        if weight is not None:
+            place = partial(_place_among, chosen["weight"], rows)
+            weights = read_weights(chosen["weight"].iloc[rows], place)
+        return cls(
+            sources[rows],
+            targets[rows],
+            weights,
+            bool(directed),
+            names,
+            _by=_groups(groups, rows),
+            _notes=notes,
+        )
 
     @classmethod
     def from_nominations(
-        cls, frame: Any, source: Any = None, *, friends: Sequence[Any] | None = None
+        cls,
+        frame: Any,
+        source: Any = None,
+        *,
+        friends: Sequence[Any] | None = None,
+        by: Any = None,
+        split: str | None = None,
     ) -> Network:
         """Build a directed network from a table with one row a unit and one column a friend.
 
         Parameters
         ----------
         frame : pandas or polars DataFrame
-            Cells are empty where a unit named fewer friends.
+            Cells are empty where a unit named fewer friends. A cell may hold a list.
         source : str, optional
             The column with the id of the unit who answers. The first column by default.
         friends : list of str, optional
             The columns of friends. All other columns by default.
+        by : str or list of str, optional
+            The column of groups, if ids are unique only within a group, as in `from_edges`.
+        split : str, optional
+            What separates several names in one cell, such as " " or ";".
         """
         frame = as_frame(frame, "A nomination table")
-        if frame.shape[1] < 2:
+        if split is not None and not (isinstance(split, str) and split):
+            raise NetformulaError(f'split must be text such as " " or ";", not {split!r}.')
+        groups = _columns(frame, by, "by")
+        taken = [column.name for column in groups]
+        spare = [column for name, column in frame.items() if name not in taken]
+        if len(spare) < 2:
             raise NetformulaError(
                 "A nomination table needs a column of unit ids and at least one column of friends."
             )
         if source is None:
-            _refuse_row_numbers(frame.iloc[:, 0], spare=True)
-        asked = frame.iloc[:, 0] if source is None else pick(frame, source, "source")
+            refuse_row_numbers(spare[0], spare=len(spare) > 2)
+        asked = spare[0] if source is None else pick(frame, source, "source")
         if friends is None:
-            named = [column for name, column in frame.items() if name != asked.name]
-        else:
-            listed = friends if pd.api.types.is_list_like(friends) else [friends]
-            named = [pick(frame, name, "friends") for name in listed]
-        if not named:
+            _refuse_matrix(frame)
+            named = [column for column in spare if column.name != asked.name]
+        elif not (named := _columns(frame, friends, "friends")):
             raise NetformulaError("friends= is empty. List the columns that hold friends' ids.")
-        (sources, *targets), names = _coded([asked, *named])
-        sources = np.tile(sources, len(targets))
-        return cls(sources, np.concatenate(targets), None, True, names, _padded=True)
+        spread = [one_name_a_row(column, split) for column in named]
+        rows = np.concatenate([origins for origins, _ in spread])
+        (sources, *targets), names = coded([asked, *(column for _, column in spread)])
+        joined = np.concatenate(targets)
+        return cls(
+            sources[rows], joined, None, True, names, _padded=True, _by=_groups(groups, rows)
+        )
+
+    @classmethod
+    def from_matrix(cls, matrix: Any, ids: Any = None, *, directed: bool | None = None) -> Network:
+        """Build a network from an adjacency matrix, whose entries are weights.
+
+        Parameters
+        ----------
+        matrix : array, sparse matrix or DataFrame
+            Entry (i, j) makes j a neighbour of i. A frame brings its own ids, as its column names
+            and its index or first column, and its rows may be in any order.
+        ids : array-like, optional
+            The unit that each row and column belongs to, in the matrix's order. Without ids, the
+            matrix matches the data's rows by position.
+        directed : bool, optional
+            By default, whether the matrix is asymmetric. False links two units if either names
+            the other.
+        """
+        if directed not in (None, True, False):
+            raise NetformulaError(f"directed must be True, False or None, not {directed!r}.")
+        if is_frame(matrix):
+            read = read_frame(as_frame(matrix, "matrix"))
+        else:
+            read = Labelled(checked_entries(_square(matrix)))
+        entries, size = read.matrix, read.matrix.shape[0]
+        names = read.ids if ids is None else _given_ids(ids, size)
+        if ids is not None and read.ids is not None:
+            _refuse_other_order(read.ids, names)
+        symmetric = is_symmetric(entries)
+        note = triangle_note(entries) if directed is None and not symmetric else None
+        pairs = entries.tocoo()
+        keep: Any = slice(None)
+        if not (directed := not symmetric if directed is None else bool(directed)) and pairs.nnz:
+            # Of two entries that agree, keep one. Those that differ are refused when matched.
+            keep = (pairs.row <= pairs.col) | (entries[pairs.col, pairs.row] != pairs.data)
+        return cls(
+            pairs.row[keep],
+            pairs.col[keep],
+            pairs.data[keep],
+            directed,
+            None if names is None else [names],
+            _size=size,
+            _attributes={"columns": read.maybe} if names is None and read.maybe is not None else {},
+            _from_matrix=True,
+            _notes=[note] if note else [],
+        )
 
     @classmethod
     def from_groups(cls, labels: Any, *, ids: Any = None) -> Network:
@@ -197,72 +313,86 @@ class Network(Stored, kind="network"):
     ) -> Network:
         if ids is None:
             indexed = isinstance(given, pd.Series | pd.DataFrame)
-            index = pd.util.hash_pandas_object(given.index).to_numpy() if indexed else None
+            index = index_marks(given.index) if indexed else None
             return cls(sources, targets, _size=size, _index=index)
-        names = UnitIds(as_series(ids, "ids"), "ids=").values
-        if len(names) != size:
-            raise NetformulaError(f"ids has {len(names):,} entries for {count(size, 'unit')}.")
-        return cls(sources, targets, _names=[names])
+        return cls(sources, targets, _names=[_given_ids(ids, size)])
 
 
-def _coded(columns: list[pd.Series]) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Code each column on its own: joining an integer column to a float one would round its ids."""
-    codes, names, offset = [], [], 0
-    for column in columns:
-        own, distinct = distinct_names(column)
-        codes.append(np.where(own < 0, -1, own + offset))
-        names.append(distinct)
-        offset += len(distinct)
-    return codes, names
+def _columns(frame: pd.DataFrame, names: Any, role: str) -> list[pd.Series]:
+    listed = [] if names is None else names if pd.api.types.is_list_like(names) else [names]
+    if isinstance(names, pd.Series) and len(names) == len(frame):
+        raise NetformulaError(f"{role}= takes the name of a column, not its values.")
+    return [pick(frame, name, role) for name in listed]
 
 
-def _refuse_row_numbers(column: pd.Series, spare: bool) -> None:
-    """Catch the index column that pandas and R write, which would pass for ids."""
-    name = str(column.name)
-    unnamed = name in ("", "index", "column1") or name.startswith("Unnamed: ")
-    if spare and unnamed and len(column) > 2 and column.dtype.kind in "iu":
-        counting = column.iloc[0] in (0, 1) and bool((column.diff().iloc[1:] == 1).all())
-        if counting:
-            raise NetformulaError(
-                f"The network's first column, `{name}`, counts the rows and may not hold ids. Name "
-                "the id columns with source= and target= (--source and --target)."
-            )
+def _groups(columns: list[pd.Series], rows: Any) -> dict[str, list[np.ndarray]]:
+    read = {str(column.name): distinct_names(column) for column in columns}
+    return {name: [codes[rows], groups] for name, (codes, groups) in read.items()}
 
 
-def _warn_of_more_friends(targets: pd.Series, others: list[pd.Series]) -> None:
-    """Catch a nomination table passed as an edge list, which would keep only the first friend."""
-
-    def people(column: pd.Series) -> set[str]:
-        return {trimmed(spell(name)) for name in column.head(_SAMPLE).dropna()}
-
-    named = people(targets) if others else set()
-    for column in others:
-        own = people(column)
-        if len(own) >= max(len(named) / 4, 10) and len(own & named) >= len(own) / 4:
-            warn(
-                f"Only `{targets.name}` is read as the edges' target, but `{column.name}` seems to "
-                "hold ids too. If each column names a friend, use Network.from_nominations "
-                "(--nominations); if not, confirm with target= (--target)."
-            )
-            return
+def _place_among(column: pd.Series, rows: Any, position: int) -> str:
+    return place_of(column, np.arange(len(column))[rows][position])
 
 
-def _weights(column: pd.Series) -> np.ndarray:
-    values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    if len(bad := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))):
+def _refuse_matrix(frame: pd.DataFrame) -> None:
+    if frame.shape[1] > 5 and is_matrix_frame(frame):
         raise NetformulaError(
-            f"Edge weights must be finite numbers, 0 or more, but `{column.name}` holds "
-            f"{column.iloc[bad[0]]} in row {bad[0]} (counting from 0; {count(len(bad), 'such row')}"
-            " in all). Correct or remove those edges."
+            "This table looks like an adjacency matrix, and its entries would be read as ids. Use "
+            "nf.Network.from_matrix(frame) or nf.read_network(path), with no option that names a "
+            "column. If it does hold ids, name their columns with target= or friends=."
         )
-    return values.copy()
+
+
+def _given_ids(ids: Any, size: int) -> np.ndarray:
+    if is_frame(ids):
+        frame = as_frame(ids, "ids")
+        ids = frame.iloc[:, 0] if frame.shape[1] == 1 else pd.MultiIndex.from_frame(frame).tolist()
+    try:
+        names = UnitIds(as_series(ids, "ids"), "ids=").values
+    except RepeatedIds as error:
+        raise NetformulaError(
+            f"{error} Give each unit its own id. If ids repeat across groups, pass both columns, "
+            'as in ids=data[["school", "id"]].'
+        ) from None
+    if len(names) != size:
+        raise NetformulaError(f"ids has {len(names):,} entries for {count(size, 'unit')}.")
+    return names
+
+
+def _refuse_other_order(labels: np.ndarray, ids: Any) -> None:
+    rows = UnitIds(pd.Index(labels), "").locate(ids)
+    if (rows >= 0).all() and (rows != np.arange(len(rows))).any():
+        raise NetformulaError(
+            "The frame's labels are the same as ids=, in another order. Leave out ids= to use the "
+            "labels or, if they only number the rows, pass frame.to_numpy()."
+        )
+
+
+def _square(matrix: Any) -> Any:
+    if isinstance(matrix, list | tuple):
+        try:
+            matrix = np.array(matrix, dtype=float)
+        except (TypeError, ValueError):
+            raise NetformulaError("matrix must hold rows of numbers, all of one length.") from None
+    if not hasattr(matrix, "shape") or not hasattr(matrix, "dtype"):
+        raise NetformulaError(
+            f"matrix must be an array, a sparse matrix or a frame, not a {type(matrix).__name__}. "
+            "Read a file with nf.read_network(path)."
+        )
+    if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
+        raise NetformulaError(
+            f"An adjacency matrix must be square, and this is {' x '.join(map(str, matrix.shape))}"
+            ". For a list of edges use nf.Network.from_edges(frame)."
+        )
+    return matrix
 
 
 def _points(xy: Any) -> np.ndarray:
     try:
         if is_frame(xy):
-            xy = as_frame(xy, "xy").to_numpy(dtype=float, na_value=np.nan)
-        points = np.asarray(xy, dtype=float)
+            points = as_frame(xy, "xy").to_numpy(dtype=float, na_value=np.nan)
+        else:
+            points = np.asarray(xy, dtype=float)
     except (TypeError, ValueError):
         raise NetformulaError("xy must hold numbers: one row of coordinates a unit.") from None
     points = points[:, None] if points.ndim == 1 else points
@@ -270,7 +400,7 @@ def _points(xy: Any) -> np.ndarray:
         raise NetformulaError("xy must have one row a unit and one column a coordinate.")
     if len(bad := np.flatnonzero(~np.isfinite(points).all(axis=1))):
         raise NetformulaError(
-            f"Coordinates are missing or infinite in row {examples(bad)} (counting from 0). Fill "
+            f"Coordinates are missing or infinite in {places_of(xy, bad)}. Fill "
             "them in, or pass only the located units together with their ids=."
         )
     return points

@@ -1,0 +1,232 @@
+"""Signs that a network's names are not the data's ids, each with its likely cause."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from netformula.errors import NetformulaError, count
+from netformula.network.ids import (
+    LOST_DIGITS,
+    UNKNOWN,
+    UnitIds,
+    distinct_names,
+    float32_share,
+    read_integers,
+    sounds_like_id,
+    spell,
+    split_cell,
+)
+from netformula.network.units import Units, id_option
+
+_SAMPLE = 500
+# What surveys write for "nobody" or "not on the list".
+_CODE = re.compile(r"0|-\d+|9{2,}[6-9]?|8{2,}|7{2,}")
+
+
+def locate_all(ids: UnitIds, names: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the row of each name in each array, joined."""
+    return np.concatenate([ids.locate(part) for part in names])
+
+
+def try_locate(ids: UnitIds, names: Sequence[np.ndarray]) -> np.ndarray:
+    """As `locate_all`, for ids that are only on trial: a refusal means that nothing fits."""
+    try:
+        return locate_all(ids, names)
+    except NetformulaError:
+        return np.full(sum(map(len, names)), UNKNOWN)
+
+
+def likely_cause(ids: UnitIds, names: Sequence[np.ndarray], rows: np.ndarray) -> str | None:
+    """Say what seems to be wrong with the names, from how they differ from the ids."""
+    unknown = rows == UNKNOWN
+    if not unknown.any() and ids.integers is None:
+        return None
+    own = ids.integers if ids.integers is not None else read_integers(ids.values)
+    parts = [read_integers(part) for part in names]
+    if own is not None and all(part is not None for part in parts):
+        integers = np.concatenate([part for part in parts if part is not None])
+        if cause := _lost_digits(own, integers, ids.where):
+            return cause
+        return _shift(own, integers, ids.where) if unknown.any() else None
+    strangers = _texts(names, np.flatnonzero(unknown)[:_SAMPLE])
+    return _several_names(ids, strangers) or _other_spelling(ids, strangers)
+
+
+def _texts(names: Sequence[np.ndarray], places: np.ndarray) -> list[str]:
+    texts, start = [], 0
+    for part in names:
+        inside = places[(places >= start) & (places < start + len(part))]
+        texts += [spell(name).strip() for name in part[inside - start].tolist()]
+        start += len(part)
+    return texts
+
+
+def _lost_digits(ids: np.ndarray, names: np.ndarray, where: str) -> str | None:
+    if (of_ids := float32_share(ids)) is None or (
+        of_names := float32_share(pd.unique(names))
+    ) is None:
+        return None
+    if max(of_ids, of_names) < 1 or min(of_ids, of_names) > 0.8:
+        return None
+    return (
+        f"The ids in {where if of_ids == 1 else 'the network'} seem to have lost their last digits "
+        "as 32-bit floats, which hold integers only up to 16,777,216, so edges are missed or link "
+        f"the wrong units. {LOST_DIGITS}"
+    )
+
+
+def _shift(ids: np.ndarray, names: np.ndarray, where: str) -> str | None:
+    low, high = int(names.min()), int(names.max())
+    for step in (1, -1):
+        if low + step < ids.min() or high + step > ids.max():
+            continue
+        same_range = (low + step, high + step) == (ids.min(), ids.max())
+        if same_range or (pd.Index(ids).get_indexer(names + step) >= 0).all():
+            return (
+                f"The network's ids run from {low} to {high} and those in {where} from "
+                f"{ids.min()} to {ids.max()}, so they seem to be off by one, and then every edge "
+                "links the wrong units. If one side counts from 0 and the other from 1, "
+                f"{'add 1 to' if step == 1 else 'subtract 1 from'} the network's ids."
+            )
+    return None
+
+
+def _several_names(ids: UnitIds, strangers: list[str]) -> str | None:
+    for mark in ",;|/+& ":
+        for text in (text for text in strangers if mark in text):
+            parts = np.array(split_cell(text, mark), dtype=object)
+            if len(parts) > 1 and (try_locate(ids, [parts]) >= 0).all():
+                return (
+                    f"The network has cells that seem to hold several ids, such as {text[:60]!r}, "
+                    "and each is read as one name outside the data. To read them all, use "
+                    f"Network.from_nominations(frame, split={mark!r}) (--nominations --split "
+                    f"{mark!r})."
+                )
+    return None
+
+
+def _other_spelling(ids: UnitIds, strangers: list[str]) -> str | None:
+    def folded(text: str) -> str:
+        return "".join(text.casefold().split())
+
+    if not strangers:
+        return None
+    known = {folded(text): text for text in ids.texts}
+    for text in strangers:
+        if folded(text) in known:
+            return (
+                f"The network names {text!r} and {ids.where} has {known[folded(text)]!r}. Ids that "
+                "differ in letter case or inner spaces are different units. If these are the same, "
+                "spell them alike."
+            )
+    return None
+
+
+def better_column(units: Units, names: Sequence[np.ndarray], rows: np.ndarray) -> str | None:
+    """Compare the chosen ids with the data's other columns."""
+    unknown = int((rows == UNKNOWN).sum())
+    if not units.id_names:
+        return _forgotten_id(units, names, rows, unknown)
+    if not unknown:
+        return None
+    rivals = units.other_ids(None if unknown > len(rows) / 20 else sounds_like_id)
+    for name, ids in rivals:
+        if _fits_far_better(ids, names, unknown):
+            return (
+                f"The network's ids fit column `{name}` far better than {units.ids.where}, to "
+                f"which they were matched. If that is what they are, pass {id_option(name)}."
+            )
+    return None
+
+
+def better_index(units: Units, names: Sequence[np.ndarray], rows: np.ndarray) -> str | None:
+    """Compare a chosen column of ids with the data's index."""
+    index, unknown = units.frame.index, int((rows == UNKNOWN).sum())
+    if units.id_names and unknown:
+        try:
+            ids = UnitIds(index, "")
+        except NetformulaError:
+            return None
+        if _fits_far_better(ids, names, unknown):
+            return (
+                f"The network's ids fit the data's index far better than {units.ids.where}, to "
+                "which they were matched. If they are labels of the index or row numbers from 0, "
+                "leave out id=; on the command line, give --id a column that holds them."
+            )
+    return None
+
+
+def _fits_far_better(ids: UnitIds, names: Sequence[np.ndarray], unknown: int) -> bool:
+    if ids.integers is None and len(names[0]) > _SAMPLE:  # spare a pass over every name
+        head = try_locate(ids, [names[0][:_SAMPLE]])
+        if (head == UNKNOWN).mean() > 0.5:
+            return False
+    return bool((try_locate(ids, names) == UNKNOWN).sum() <= unknown // 10)
+
+
+def _forgotten_id(
+    units: Units, names: Sequence[np.ndarray], rows: np.ndarray, unknown: int
+) -> str | None:
+    """Ids 1 to n nearly match the index 0 to n - 1, and would link the wrong people."""
+    note = None
+    for name, ids in units.other_ids(None if unknown else sounds_like_id):
+        other = try_locate(ids, names)
+        if (other == UNKNOWN).sum() < unknown:
+            raise NetformulaError(
+                f"The network's ids match column `{name}` better than they match the data's "
+                f"index, which is used when id= is not given. Pass {id_option(name)}."
+            )
+        if sounds_like_id(name) and (other == UNKNOWN).sum() == unknown and (other != rows).any():
+            note = (
+                f"The network was matched to the data's index, but column `{name}` fits it as "
+                f"well and links other rows. If that column holds the ids, pass id={name!r}."
+            )
+    for name, column in units.frame.items():
+        if note is None and str(name).casefold() == "id" and not column.is_unique:
+            note = _ids_within_groups(units, column, names)
+    return note
+
+
+def _ids_within_groups(units: Units, column: pd.Series, names: Sequence[np.ndarray]) -> str | None:
+    try:
+        ids = UnitIds(pd.Index(distinct_names(column)[1]), "")
+    except NetformulaError:
+        return None
+    if 2 * len(ids) > units.size or (try_locate(ids, names) == UNKNOWN).mean() > 0.1:
+        return None
+    group = units.numbered_within(column) or "school"
+    return (
+        f"The network was matched to the data's index, but it names only values of "
+        f"`{column.name}`, which repeat. If units are numbered within groups, pass "
+        f"{id_option(group, column.name)} and build the network with by={group!r} (--edges-by)."
+    )
+
+
+def large_loss(names: Sequence[np.ndarray], ends: np.ndarray, outside: np.ndarray) -> str | None:
+    """Say if far more edges leave the data than they do in an ordinary survey.
+
+    `ends` holds each edge's two places among the names, and `outside` marks those that are no
+    unit. Respondents often name people who were not surveyed: a third of the edges may. Someone who
+    names others was in the study, so a tenth is the limit for those.
+    """
+    if outside.sum() < 10:
+        return None
+    places, times = np.unique(ends[outside], return_counts=True)
+    common = np.sort(places[np.argsort(-times)[:10]])
+    coded = [
+        at for at, text in zip(common, _texts(names, common), strict=True) if _CODE.fullmatch(text)
+    ]
+    padding = np.isin(ends[1], coded) & outside[1]
+    lost, total = int((outside.any(axis=0) & ~padding).sum()), int((~padding).sum())
+    if lost < 10 or (lost <= total / 3 and outside[0].sum() <= total / 10):
+        return None
+    return (
+        f"Much of the network is lost: {lost:,} of its {count(total, 'edge')} ({lost / total:.0%}) "
+        "name someone who is not in the data, so exposures are computed without them. If rows "
+        "were removed from the data, put them back and choose the target with subset=. Otherwise "
+        "check that both use the same ids."
+    )
