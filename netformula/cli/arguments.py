@@ -60,19 +60,34 @@ def parser() -> argparse.ArgumentParser:
 def _input(command: argparse.ArgumentParser) -> None:
     command.add_argument("spec", metavar="SPEC", help="the formula, or a file that holds it")
     add = command.add_argument_group("data and network").add_argument
-    add("--data", metavar="FILE", required=True, help="one row a unit: CSV, Excel, Stata, Parquet")
+    add("--data", metavar="FILE", required=True, help="one row a unit: CSV, Excel, Stata, ...")
     add(
         "--edges",
         metavar="FILE",
         action="append",
-        help="the network; repeat as NAME=FILE for several; leave out for none",
+        help="the network: edges, a matrix or a graph file; repeat as NAME=FILE for several",
     )
-    add("--id", metavar="COL", help="the data's unit ids (default: a column called id)")
+    add(
+        "--id",
+        metavar="COL",
+        help="the data's unit ids, or school,id (default: a column called id)",
+    )
     add("--source", metavar="COL", help="who names a neighbour (default: the first column)")
     add("--target", metavar="COL", help="who is named (default: the second column)")
-    add("--directed", action="store_true", help="a row links source to target only")
+    add("--edges-by", metavar="COL", help="the edges' group, where ids repeat across groups")
+    add("--directed", action="store_const", const=True, help="a row links source to target only")
+    add(
+        "--undirected",
+        dest="directed",
+        action="store_const",
+        const=False,
+        help="link two units if either names the other",
+    )
+    add("--tie", metavar="COL", help="in a table of pairs, the 0/1 column that says who is linked")
+    add("--no-tie", dest="tie", action="store_const", const=False, help="every row is an edge")
     add("--nominations", action="store_true", help="one row a unit and one column a friend")
     add("--friends", metavar="COL", nargs="+", help="with --nominations: the friends' columns")
+    add("--split", metavar="MARK", help="what separates several friends in one cell, such as ' '")
     add("--edge-weight", metavar="COL", help="edge weights, for weighted=True")
     add("--hac-edges", metavar="FILE", help="another network in which to measure the bandwidth")
     add = command.add_argument_group(
@@ -81,8 +96,18 @@ def _input(command: argparse.ArgumentParser) -> None:
     add("--sep", help="the separator: a character, tab or whitespace")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="the text encoding, such as cp1250")
-    add("--sheet", metavar="NAME", help="the data's Excel sheet")
-    add("--edges-sheet", metavar="NAME", help="the network's Excel sheet (default: as --sheet)")
+    add("--sheet", metavar="NAME", help="the data's Excel sheet, or its name in an R file")
+    add(
+        "--edges-sheet",
+        metavar="NAME",
+        help="the network's sheet, or its name in an R or MATLAB file",
+    )
+    add(
+        "--na",
+        metavar="CODE",
+        action="append",
+        help="a code that means missing, as in --na=-99; repeat it, or list several with commas",
+    )
     add(
         "--header",
         action=argparse.BooleanOptionalAction,
@@ -106,6 +131,7 @@ def _estimator(command: argparse.ArgumentParser) -> None:
         add(flag, dest=name, action="store_const", const=False, help=purpose)
     add("--bandwidth", metavar="B", type=_bandwidth, help="a whole number, or auto (the default)")
     add("--kernel", choices=KERNELS, help="default: uniform")
+    add("--variance", choices=("hac", "aronow-samii"), help="the standard errors (default: hac)")
     add(
         "--missing",
         choices=("impute", "drop", "raise"),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import sys
 from argparse import Namespace
@@ -11,10 +12,11 @@ import pandas as pd
 
 from netformula.errors import NetformulaError
 from netformula.frames import pick
-from netformula.io import read_edges, read_table, read_text
+from netformula.io import read_table, read_text
 from netformula.language.parser import parse
 from netformula.model import Model
 from netformula.network.network import Network
+from netformula.network.reading import read_network
 
 
 def given(options: Namespace, *names: str) -> dict[str, Any]:
@@ -43,35 +45,52 @@ def load_model(options: Namespace) -> Model:
         raise NetformulaError(f"{spec!r} is neither a file nor a formula such as 'Y ~ X'.")
     parse(spec)  # a typo should not wait for large files to load
     reading = given(options, "sep", "decimal", "encoding")
+    if options.na:
+        reading["na_values"] = [_code(code) for listed in options.na for code in listed.split(",")]
     header = False if options.no_data_header else options.header or None
     data = read_table(options.data, header=header, **reading, **given(options, "sheet"))
-    files, id = edge_files(options), options.id
-    if id is None and files and "id" in data.columns:
-        print("Matching the network to the column `id`; choose another with --id.", file=sys.stderr)
-        id = "id"
-    known = data.index if id is None else pick(data, id, "--id")
-    reading |= {"header": options.header, "sheet": options.edges_sheet or options.sheet}
-    networks = {
-        name: _network(read_edges(path, known, **reading), options) for name, path in files.items()
+    files = edge_files(options)
+    ids = _id_columns(options, data, bool(files))
+    keys = [pick(data, name, "--id") for name in ids]
+    reading |= given(options, "header", "directed", "source", "target", "tie", "friends", "split")
+    reading |= {
+        "weight": options.edge_weight,
+        "nominations": options.nominations,
+        "by": options.edges_by and [name.strip() for name in options.edges_by.split(",")],
+        "known_ids": keys[-1] if keys else data.index,
     }
-    hac_network = None
-    if options.hac_edges:
-        hac_network = _network(read_edges(options.hac_edges, known, **reading), options)
-    settings = given(options, "bandwidth", "kernel", "missing", "draws", "seed")
-    network = networks.get("", networks or None)
-    return Model(spec, data, network, id=id, hac_network=hac_network, **settings)
 
+    def read(path: str) -> Network:
+        # A workbook's sheet is the data's by default. Nothing else has one name for both.
+        shared = options.sheet if path.lower().endswith((".xlsx", ".xls", ".xlsm")) else None
+        return read_network(path, sheet=options.edges_sheet or shared, **reading)
 
-def _network(edges: pd.DataFrame, options: Namespace) -> Network:
-    if options.nominations:
-        if options.target or options.edge_weight:
-            raise NetformulaError(
-                "--nominations takes no --target or --edge-weight. To choose the friends' columns, "
-                "list them after --friends."
-            )
-        return Network.from_nominations(edges, options.source, friends=options.friends)
-    if options.friends:
-        raise NetformulaError("--friends needs --nominations.")
-    return Network.from_edges(
-        edges, options.source, options.target, options.edge_weight, options.directed
+    networks = {name: read(path) for name, path in files.items()}
+    return Model(
+        spec,
+        data,
+        networks.get("", networks or None),
+        id=ids if len(ids) > 1 else next(iter(ids), None),
+        hac_network=read(options.hac_edges) if options.hac_edges else None,
+        **given(options, "bandwidth", "kernel", "missing", "draws", "seed"),
     )
+
+
+def _id_columns(options: Namespace, data: pd.DataFrame, matching: bool) -> list[str]:
+    if options.id is not None:
+        whole = options.id in data.columns
+        return [options.id] if whole else [name.strip() for name in options.id.split(",")]
+    if not matching or "id" not in data.columns:
+        return []
+    groups = [name.strip() for name in options.edges_by.split(",")] if options.edges_by else []
+    ids = [*(name for name in groups if name in data.columns), "id"]
+    named = f"the column{'s' * (len(ids) > 1)} `{'`, `'.join(ids)}`"
+    print(f"Taking the units' ids from {named}; choose another with --id.", file=sys.stderr)
+    return ids
+
+
+def _code(text: str) -> int | float | str:
+    for number in (int, float):
+        with contextlib.suppress(ValueError):
+            return number(text)
+    return text.strip()

@@ -9,6 +9,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", NetformulaWarning)
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_warning, set())
             _run(options)
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -52,8 +53,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"netformula: warning: {message}", file=sys.stderr)
+def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"netformula: warning: {message}", file=sys.stderr)
 
 
 def _run(options: Namespace) -> None:
@@ -74,9 +77,10 @@ def _run(options: Namespace) -> None:
         choose_estimator(**chosen)
         model = load_model(options)
         if options.command == "fit":
-            found = model.fit(**chosen)
+            found = model.fit(**chosen, **given(options, "variance"))
         else:
-            found = model.compare(_compared(chosen), small_sample=chosen.get("small_sample", True))
+            common = given(options, "small_sample", "variance")
+            found = model.compare(_compared(chosen), **common)
     text = preface + _render(found, form, options).rstrip("\n") + "\n"
     if options.plot:
         from matplotlib import pyplot
