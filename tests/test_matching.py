@@ -63,6 +63,8 @@ def test_orders_that_are_not_in_doubt():
     assert not doubts(A, DATA, id="id")
     assert not doubts(A, NOISE.set_axis(np.sort(IDS)))
     assert not doubts(A, NOISE.drop(columns="id").assign(p=np.linspace(0.1, 0.9, N) ** 2))
+    ring = nx.to_numpy_array(nx.watts_strogatz_graph(N, 4, 0.1, seed=0))
+    assert not doubts(ring, NOISE.assign(id=[f"u{k}" for k in range(N)], g=np.arange(N) // 10))
     village = NOISE.assign(village=ORDER // 6).sort_values("village")
     assert not doubts(nf.Network.from_groups(village["village"].to_numpy()), village)
     same = village["village"].to_numpy()[:, None] == village["village"].to_numpy()
@@ -79,6 +81,8 @@ def test_half_a_matrix():
     assert "only above its diagonal" in doubts(np.triu(A))
     assert "only below its diagonal" in doubts(nf.Network.from_matrix(np.tril(A)))
     assert_links(nf.Network.from_matrix(np.tril(A), directed=False), A)
+    half = pd.DataFrame(A, IDS, IDS).where(np.tri(N, dtype=bool))
+    assert_links(nf.Network.from_matrix(half, directed=False), A)
     assert_links(nf.Network.from_matrix(np.tril(A), directed=True), np.tril(A))
     assert_links(nf.Network.from_matrix(W > 0, directed=False), (W + W.T) > 0)
     with refuses("each direction has its own weight"):
@@ -125,6 +129,7 @@ def test_labels_that_might_only_count():
 def test_a_matrix_that_lacks_some_units():
     answered = W * (np.arange(N) >= 5)[:, None]
     assert_links(LABELLED.iloc[5:], answered)
+    assert_links(pd.concat([LABELLED, LABELLED.sum().to_frame("Total").T]), W, saying="as Total")
     assert_links(LABELLED.iloc[5:].reset_index(), answered)
     assert_links(LABELLED.iloc[5:, 5:], answered * (np.arange(N) >= 5), saying="no row or column")
 
@@ -140,7 +145,7 @@ def test_a_matrix_that_lacks_some_units():
         ((LABELLED.rename(columns={IDS[3]: 7}),), f"{IDS[3]} only among the rows, and 7 only"),
         ((LABELLED.rename(index={IDS[3]: IDS[4]}),), "repeated in the matrix's row labels"),
         ((LABELLED.mask(np.eye(N, k=1, dtype=bool)),), f"nan at row {IDS[0]}, column {IDS[1]}"),
-        ((LABELLED.astype(object).mask(np.eye(N, k=1, dtype=bool), "x"),), "holds 'x' at row"),
+        ((LABELLED.astype(object).mask(np.eye(N, k=1, dtype=bool), "?"),), r"holds '\?' at row"),
         (("matrix.csv",), "read_network"),
     ],
 )
@@ -195,6 +200,14 @@ def test_attributes_where_the_ids_count_the_rows():
     assert_links(shuffled_igraph(id=ids), W, COUNTED, id=None, saying="id= was not given")
     assert_links(shuffled_igraph(pupil=ids), W, COUNTED, saying="their positions would fit too")
     assert "would fit too" in doubts(shuffled_igraph(label=ids, key=ORDER + 1), COUNTED, id="id")
+    # As igraph reads GML: `id` only counts the vertices.
+    counted = shuffled_igraph(label=ids)
+    counted.vs["id"] = np.arange(N, dtype=float).tolist()
+    assert_links(counted, W, COUNTED)
+    assert_links(counted, W, COUNTED, id=None, saying="`label` was matched to column `id`")
+    counted.vs["pupil"] = counted.vs["label"]
+    del counted.vs["label"]
+    assert_links(counted, W, COUNTED, saying="their attribute `pupil`")
     ranked = igraph.Graph.Weighted_Adjacency(W.tolist())
     ranked.vs["rank"] = ORDER.tolist()
     assert_links(ranked, W, COUNTED, id=None)
@@ -225,6 +238,13 @@ def test_ids_that_are_off_by_one():
     assert "add 1" in doubts(pd.DataFrame(PAIRS.astype(str)), COUNTED.drop(index=[7, 90]), id="id")
     assert "subtract 1" in doubts(pd.DataFrame(PAIRS + 1), DATA.drop(columns="id"))
     assert "add 1" in doubts(nx.Graph(PAIRS.tolist()), COUNTED, id="id")
+    all_found = pd.DataFrame(PAIRS[(PAIRS > 0).all(axis=1)])
+    assert "far more alike after adding 1" in doubts(all_found, COUNTED, id="id")
+    assert not doubts(pd.DataFrame(PAIRS[(PAIRS < N - 1).all(axis=1)] + 1), COUNTED, id="id")
+    gaps = COUNTED.assign(id=COUNTED["id"] + np.arange(N) // 40)
+    assert "numbered the data's 300 rows from 1" in doubts(pd.DataFrame(PAIRS + 1), gaps, id="id")
+    dirty = pd.DataFrame([*PAIRS.tolist(), [5, -99], [6, "nobody"], [7, 9999]])
+    assert "add 1" in doubts(dirty, COUNTED, id="id")
     assert not doubts(pd.DataFrame(PAIRS + 1), COUNTED[:-1], id="id")
     assert not doubts(pd.DataFrame(PAIRS + 1), COUNTED[1:].reset_index(drop=True), id="id")
 
@@ -249,6 +269,13 @@ def test_a_large_share_of_lost_edges():
     assert not with_strangers(np.arange(200) + 9000)
     assert "400 of its 1,000 edges (40%)" in with_strangers(np.arange(400) + 9000)
     assert not with_strangers([-99] * 900)
+
+
+def test_columns_in_the_opposite_order():
+    turned = EDGES[["alter", "ego"]]
+    assert "source='ego'" in doubts(nf.Network.from_edges(turned, directed=True), id="id")
+    assert not doubts(nf.Network.from_edges(turned, "alter", "ego", directed=True), id="id")
+    assert_links(turned, A)
 
 
 def test_ids_in_another_case():
@@ -336,6 +363,8 @@ STRENGTH = W[~np.eye(N, dtype=bool)]
 def test_a_column_that_says_who_is_tied(coding):
     column = np.array(coding)[(STRENGTH > 0) * 1]
     assert_links(nf.Network.from_edges(ALL_PAIRS.assign(tie=column), directed=True), W > 0)
+    first = ALL_PAIRS.assign(tie=column)[["tie", "ego", "alter"]]
+    assert_links(nf.Network.from_edges(first, directed=True), W > 0)
     table = ALL_PAIRS.assign(q7=column)
     assert_links(nf.Network.from_edges(table, directed=True, tie="q7"), W > 0)
     (note,) = nf.Network.from_edges(table, "ego", "alter")._notes
@@ -356,6 +385,7 @@ def test_doubts_about_a_table_of_pairs():
         nf.Network.from_edges(EDGES.assign(tie=2), tie="tie")
     with refuses("holds nan in the row with index 2"):
         nf.Network.from_edges(EDGES[:3].assign(tie=[0, 1, np.nan]), tie="tie")
+    assert "`tie` is empty" in doubts(nf.Network.from_edges(EDGES.assign(tie=None)), id="id")
     harmless = EDGES.assign(same_sex=np.arange(600) % 2, ego_treated=EDGES["ego"] % 2)
     assert_links(nf.Network.from_edges(harmless), A)
 

@@ -47,6 +47,7 @@ WRITERS = {
     "blanks.csv": MOVED.where(MOVED > 0).to_csv,
     "titled.csv": with_title,
     "utf16.csv.gz": lambda path: path.write_bytes(gzip.compress(MOVED.to_csv().encode("utf-16"))),
+    "exponents.txt": lambda path: np.savetxt(path, np.block([[0, IDS], [IDS[:, None], W]])),
     "bare.txt": lambda path: np.savetxt(path, W),
     "bare.csv": lambda path: np.savetxt(path, W, "%g", ","),
     "counted.csv": pd.DataFrame(W).to_csv,
@@ -56,6 +57,7 @@ WRITERS = {
     "labelled.parquet": MOVED.rename(columns=str).to_parquet,
     "networkx.graphml": lambda path: nx.write_graphml(GRAPH, path),
     "networkx.gml": lambda path: nx.write_gml(GRAPH, path),
+    "one line.gml": lambda path: path.write_text(f'Creator "x" {" ".join(nx.generate_gml(GRAPH))}'),
     "networkx.net": lambda path: nx.write_pajek(GRAPH, path),
     "igraph.graphml": lambda path: named_igraph("pupil").write_graphml(str(path)),
     "igraph.gml": lambda path: named_igraph("name").write_gml(str(path)),
@@ -90,6 +92,14 @@ def test_direction_and_parallel_edges_in_graph_files(tmp_path, write):
     graph.add_edges_from(IDS[PAIRS[::3]].tolist(), weight=0.5)
     write(graph, path)
     assert_links(nf.read_network(path), nx.to_numpy_array(graph, IDS.tolist()))
+
+
+def test_matrices_of_marks_and_of_fractions(tmp_path):
+    MOVED.map(lambda weight: "x" if weight else "").to_csv(tmp_path / "a.csv")
+    assert_links(nf.read_network(tmp_path / "a.csv"), W > 0)
+    dense = np.random.default_rng(0).random((N, N))
+    np.savetxt(tmp_path / "a.txt", dense)
+    assert_links(nf.read_network(tmp_path / "a.txt"), dense * (1 - np.eye(N)), saying="self-links")
 
 
 def test_symmetric_and_numbered_files(tmp_path):
@@ -165,6 +175,9 @@ def test_tables_of_names(tmp_path):
     assert_links(nf.read_network(path, nominations=True), W > 0)
     scipy.io.savemat(tmp_path / "edges.mat", {"E": IDS[PAIRS] * 1.0})
     assert_links(nf.read_network(tmp_path / "edges.mat"), A)
+    cells = [",".join(map(str, 100 + np.flatnonzero(row))) for row in A]
+    pd.DataFrame({"id": 100 + np.arange(N), "friends": cells}).to_csv(path, index=False)
+    assert_links(nf.read_network(path, split=","), A, DATA.assign(id=100 + np.arange(N)))
     # As many rows as columns, and no matrix.
     path.write_text("id,a,b,c,d\n31,12,57,,\n12,40,,,\n57,,,,\n40,23,,,\n23,31,,,\n")
     assert_links(nf.read_network(path, nominations=True), SMALL > 0, FIVE)
@@ -180,7 +193,7 @@ BARE = "".join(",".join(map(str, row)) + "\n" for row in A.astype(int))
     [
         (BARE[:1200] + BARE[1202:], "line 3 has 299"),
         (BARE[1800:], "must be square"),
-        (BARE[:1200] + "x" + BARE[1201:], "holds 'x' at row number 3, column number 1"),
+        (BARE[:1200] + "z" + BARE[1201:], "holds 'z' at row number 3, column number 1"),
         (VERTICES + "*Arcs\n1 6\n", "line 10 has 6 where a vertex's number"),
         (VERTICES + "*Arcs :1 a\n1 2\n*Arcs :2 b\n1 3\n", "several relations"),
         ("*Vertices 5 2\n*Edges\n1 3\n", "one-mode"),

@@ -29,7 +29,7 @@ _TEXT_FORMATS: dict[str, tuple[str, Callable[[str], Saved]]] = {
     "GraphML": (r"(?s)\A\s*(?=<).*<graphml", read_graphml),
     "Matrix Market": (r"\A\s*%%MatrixMarket", read_matrix_market),
     "Pajek": (r"^\s*\*vertices[ \t]+\d", read_pajek),
-    "GML": (r"^\s*graph\s*\[", read_gml),
+    "GML": (r"(?<!\S)graph\s*\[\s*[\w#]", read_gml),
 }
 _HEAD = 20_000
 

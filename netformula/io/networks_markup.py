@@ -29,9 +29,9 @@ def read_graphml(text: str) -> SavedGraph:
 def read_gml(text: str) -> SavedGraph:
     """Read a graph, whose `id`s are usually only numbers, and its `label`s the names."""
     networkx = import_extra("networkx", "graphs")
-    if not re.search(r"^\s*multigraph\s+\d", text, re.MULTILINE):
+    if not re.search(r"(?<!\S)multigraph\s+\d", text):
         # Only networkx itself declares that a file has parallel edges.
-        text = re.sub(r"(?m)^\s*graph\s*\[", r"\g<0> multigraph 1 ", text, count=1)
+        text = re.sub(r"(?<!\S)graph\s*\[", r"\g<0> multigraph 1 ", text, count=1)
     graph = from_networkx(networkx.parse_gml(text.splitlines(), label=None))
     counted = any(graph.names == list(range(first, first + graph.size)) for first in (0, 1))
     return _placed(graph, "number") if counted else graph
@@ -39,4 +39,4 @@ def read_gml(text: str) -> SavedGraph:
 
 def _placed(graph: SavedGraph, attribute: str) -> SavedGraph:
     """Demote names that only count the vertices to one attribute among the others."""
-    return replace(graph, names=None, attributes={attribute: graph.names or []} | graph.attributes)
+    return replace(graph, names=None, attributes=graph.attributes | {attribute: graph.names or []})

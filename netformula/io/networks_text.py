@@ -17,6 +17,7 @@ from netformula.io.cells import MISSING
 from netformula.io.separators import check_sep
 
 _MOST_TITLES = 20
+_WHOLE = r"\d+([.,]0*)?|[1-9](\.\d+)?[eE]\+?\d*[1-9]\d*"
 _Row = tuple[int, list[str]]
 
 
@@ -82,7 +83,7 @@ def _are_labels(cells: list[str]) -> bool:
     """Entries repeat, as most are 0. Labels hardly do, and are words or whole numbers."""
     if len(set(cells)) <= 0.9 * len(cells):
         return False
-    return all(_is_text(cell) or re.fullmatch(r"\d+([.,]0*)?", cell) for cell in cells)
+    return all(_is_text(cell) or re.fullmatch(_WHOLE, cell) for cell in cells)
 
 
 def _header_place(rows: list[_Row], width: int, expected: bool) -> int | None:

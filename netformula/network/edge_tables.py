@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import sparse
 
 from netformula.errors import NetformulaError, count
-from netformula.network.ids import distinct_names, spell, split_cell, trimmed
+from netformula.network.ids import as_integers, distinct_names, spell, split_cell, trimmed
 from netformula.origin import place_of
 
 _SAMPLE = 100_000
@@ -24,6 +24,8 @@ _TIE = re.compile(
     r"|exists?|weight|value|freq|[agwy]_?ij)",
     re.IGNORECASE,
 )
+_TAILS = ("source", "from", "src", "ego", "sender", "nominator", "respondent", "id")
+_HEADS = ("target", "to", "dst", "alter", "receiver", "nominee", "friend")
 _KIND_OF_TIE = re.compile(
     r"same|recip|mutual|both|strong|weak|close|best|kin|family|relative|within|cross|type|miss"
     r"|sex|gender|male|treat",
@@ -111,6 +113,17 @@ def more_friends_note(targets: pd.Series, others: list[pd.Series]) -> str | None
     return None
 
 
+def reversed_note(source: Any, target: Any) -> str | None:
+    """Notice first two columns whose names say that the edges run the other way."""
+    if str(source).lower() not in _HEADS or str(target).lower() not in _TAILS:
+        return None
+    return (
+        f"Edges are read as running from `{source}` to `{target}`, in the order of the columns. If "
+        f"they run the other way, pass source={target!r} and target={source!r} (--source and "
+        "--target); naming them as they are confirms the order."
+    )
+
+
 def _answers(column: pd.Series) -> np.ndarray:
     """Read yes or no as 1 or 0, a blank as NaN, and anything else as -1."""
     codes, values = distinct_names(column)
@@ -138,8 +151,12 @@ def read_ties(column: pd.Series, ends: list[pd.Series]) -> np.ndarray:
 def _people(ends: list[pd.Series], groups: list[pd.Series] | None = None) -> np.ndarray:
     """Number the people at both ends alike."""
     codes, names = coded(ends)
-    texts = np.array([spell(name).strip() for part in names for name in part.tolist()] + [""])
-    people = pd.factorize(texts)[0][np.concatenate(codes)]
+    whole = [integers for part in names if (integers := as_integers(part)) is not None]
+    if len(whole) == len(names):
+        keys = np.concatenate([*whole, [np.iinfo(np.int64).min]])
+    else:
+        keys = np.array([spell(x).strip() for part in names for x in part.tolist()] + [""], object)
+    people = pd.factorize(keys)[0][np.concatenate(codes)]
     for group in groups or []:
         own = np.tile(distinct_names(group)[0], 2) + 1
         people = pd.factorize(people * (own.max() + 1) + own)[0]
@@ -151,7 +168,18 @@ def _lists_all_pairs(people: np.ndarray) -> bool:
     from scipy.sparse.csgraph import connected_components
 
     size = int(people.max()) + 1
-    pairs = np.sort(people[:, people[0] != people[1]], axis=0)
+    # Rows that list all pairs close their triangles, which a few people's rows can show.
+    for person in people[0, :: people.shape[1] // 3 + 1]:
+        near = np.zeros(size, bool)
+        near[people[:, (people == person).any(axis=0)]] = True
+        touching = near[people]
+        if touching.all(axis=0).sum() >= touching.any(axis=0).sum() / 2:
+            break
+    else:
+        return False
+    pairs = np.array([people.min(axis=0), people.max(axis=0)])[:, people[0] != people[1]]
+    # A mistyped name would add a member who has no other pairs.
+    pairs = pairs[:, (np.bincount(pairs.ravel(), minlength=size) > 1)[pairs].all(axis=0)]
     listed = sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(size, size))
     sizes = np.bincount(connected_components(listed, directed=False)[1]).astype(float)
     return bool(sizes.max() >= 4 and listed.nnz >= 0.9 * (sizes @ (sizes - 1)) / 2)
@@ -165,6 +193,12 @@ def find_ties(
     Return the column if there can be no doubt, and otherwise a warning. `guessed` says that the
     caller did not name the target, and so may not have seen the other columns.
     """
+    for column in others:
+        if _TIE.fullmatch(str(column.name)) and len(column) and column.isna().all():
+            return None, (
+                f"The network's column `{column.name}` is empty, and every row is read as an edge. "
+                "If that is right, confirm with tie=False (--no-tie)."
+            )
     suspects = [column for column in others if _has_two_values(column) or _is_often_zero(column)]
     if not suspects:
         return None, None
@@ -201,6 +235,12 @@ def find_ties(
     )
 
 
+def is_tie_column(column: pd.Series) -> bool:
+    """Say whether a column has the name and the values of one that says who is linked."""
+    named = _TIE.fullmatch(str(column.name)) is not None
+    return named and _has_two_values(column) and bool((_answers(column) != -1).all())
+
+
 def _has_two_values(column: pd.Series) -> bool:
     try:
         if column.head(1000).nunique() > 4 or (held := column.nunique()) > 4:
@@ -219,5 +259,9 @@ def _is_often_zero(column: pd.Series) -> bool:
 
 def _describes_one_end(column: pd.Series, people: np.ndarray) -> bool:
     """Say whether a column is a fact about the source or the target, such as her treatment."""
-    codes = pd.Series(distinct_names(column)[0])
-    return any((codes == codes.groupby(end).transform("first")).mean() > 0.999 for end in people)
+    codes, own = distinct_names(column)[0], np.zeros(people.max() + 1, np.intp)
+    for end in people:
+        own[end] = codes
+        if (own[end] == codes).mean() > 0.999:
+            return True
+    return False

@@ -22,6 +22,7 @@ from netformula.network.matrices import checked_entries, is_symmetric
 from netformula.network.mismatch import try_locate
 
 _AUTOMATIC = re.compile(r"(v|x|var|col|column_?)([012])", re.IGNORECASE)
+_MARKS = {"true": "1", "yes": "1", "x": "1", "false": "0", "no": "0"}
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,10 @@ def is_matrix_frame(frame: pd.DataFrame) -> bool:
     values = np.nan_to_num(values)
     if np.isin(values, (0, 1)).all():
         return squarish or frame.iloc[:, 1].nunique() <= 2
-    return width - height in (0, 1) and not np.diagonal(values, width - height - 1).any()
+    if width - height not in (0, 1):
+        return False
+    fractions = width > 10 and bool((values[:, 0] != np.floor(values[:, 0])).any())
+    return fractions or not np.diagonal(values, width - height - 1).any()
 
 
 def read_frame(frame: pd.DataFrame) -> Labelled:
@@ -82,8 +86,12 @@ def read_frame(frame: pd.DataFrame) -> Labelled:
                 f"The network matrix holds {text!r} at {cell(row, column)}. Entries must be "
                 "numbers: 1 or a weight for an edge, and 0 for none."
             )
-    # A blank is no edge on the diagonal, or anywhere if no 0 is written.
-    values[blank & diagonal if ((values == 0) & ~diagonal).any() else blank] = 0
+    # A blank is no edge on the diagonal, in a triangle of blanks, or anywhere if no 0 is written.
+    down, across = np.ogrid[: len(rows), : len(columns)]
+    for triangle in (down > across, down < across):
+        if blank[triangle].all():
+            values[triangle] = 0
+    values[blank & diagonal if ((values == 0) & ~blank & ~diagonal).any() else blank] = 0
     entries = checked_entries(values, cell).tocoo()
     found = []
     for reading in readings:
@@ -108,7 +116,7 @@ def _floats(frame: pd.DataFrame) -> np.ndarray:
 def _float(cell: object) -> float:
     text = str(cell).strip().lower()
     try:
-        return float({"true": "1", "false": "0"}.get(text, text))
+        return float(_MARKS.get(text, text))
     except ValueError:
         return np.nan
 
@@ -191,6 +199,11 @@ def _syntactic(name: str) -> str:
 
 
 def _distinct(labels: pd.Index, side: str) -> UnitIds:
+    if blank := [at for at, name in enumerate(names_of(labels), 1) if not spell(name).strip()]:
+        raise NetformulaError(
+            f"The matrix's {side} number {blank[0]} has no label. Give it its unit's id or, if it "
+            "is no unit's, remove it."
+        )
     try:
         return UnitIds(labels, f"the matrix's {side} labels")
     except RepeatedIds as error:

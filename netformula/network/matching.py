@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ from netformula.network.mismatch import (
     try_locate,
 )
 from netformula.network.network import Network
-from netformula.network.order import position_fits_better
+from netformula.network.order import fits_better
 from netformula.network.units import JointIds, Units, id_option
 
 
@@ -89,14 +90,15 @@ def match(network: Network, units: Units) -> Match:
                 )
             return _by_position(network, units, doubt)
         shuffled = (rows >= 0).all() and steps.any()
-        if shuffled and position_fits_better(units, network._sources, network._targets, rows):
+        ends = rows[network._sources], rows[network._targets]
+        if shuffled and fits_better(units.frame, *ends, np.argsort(rows)):
             doubt = (
                 f"The network's numbers were matched to the ids in {units.ids.where}, but "
                 "neighbours are far more alike if they are positions in the data's present order. "
                 "If they are, label the network with the ids in that order."
             )
     doubt = doubt or likely_cause(units.ids, names, rows) or other_ids
-    doubt = doubt or better_index(units, names, rows)
+    doubt = doubt or better_index(units, names, rows) or _hidden_shift(network, units, rows)
     if doubt is None and network._from_matrix:
         doubt = _absent_units(units, rows)
     numbers = not units.id_names and units.frame.index.equals(pd.RangeIndex(units.size))
@@ -150,6 +152,24 @@ def _is_numbered(network: Network, names: list[np.ndarray], units: Units) -> boo
     return network._size == units.size and is_numbering(read_integers(names[0]))
 
 
+def _hidden_shift(network: Network, units: Units, rows: np.ndarray) -> str | None:
+    """Ids that are off by one all find a unit if the first or the last has no edges."""
+    if (ids := units.ids.integers) is None or (rows == UNKNOWN).any():
+        return None
+    for step in (1, -1):
+        if (rows == (ids.argmax() if step == 1 else ids.argmin())).any():
+            continue
+        rival, padded = units.ids.locate(ids + step), np.append(rows, BLANK)
+        ends = padded[network._sources], padded[network._targets]
+        if (rival[rows[rows >= 0]] >= 0).all() and fits_better(units.frame, *ends, rival):
+            return (
+                f"The network's ids seem to be off by one from those in {units.ids.where}: "
+                f"neighbours are far more alike after {'adding' if step == 1 else 'subtracting'} "
+                "1. Check whether one side counts from 0 and the other from 1."
+            )
+    return None
+
+
 def _absent_units(units: Units, rows: np.ndarray) -> str | None:
     absent = np.ones(units.size, bool)
     absent[rows[rows >= 0]] = False
@@ -177,7 +197,9 @@ def _by_columns(network: Network, units: Units) -> Match | None:
         return None
     wanted = units.other_ids(lambda name: name in attributes or sounds_like_id(name))
     for column, ids in wanted:
-        for attribute, names in attributes.items():
+        claims = {key: _standing(key, names, [column]) for key, names in attributes.items()}
+        for attribute in sorted(claims, key=claims.__getitem__, reverse=True):
+            names = attributes[attribute]
             named = attribute == column or sounds_like_id(attribute)
             if not named or not _are_distinct(names):
                 continue
@@ -223,13 +245,12 @@ def _choose_names(network: Network, units: Units) -> tuple[list[np.ndarray] | No
         if _are_distinct(names)
     ]
 
-    def standing(one: _Labelling) -> tuple[bool, bool, bool]:
-        counts = is_numbering(read_integers(one.names))
-        return one.attribute in units.id_names, sounds_like_id(one.attribute), not counts
+    def standing(one: _Labelling) -> int:
+        return _standing(one.attribute, one.names, units.id_names)
 
     fitting = [one for one in labellings if one.fit >= most / 2]
     if not fitting:
-        unused = [one.attribute for one in labellings if all(standing(one)[1:])]
+        unused = [one.attribute for one in labellings if standing(one) >= 2]
         if own is not None or not unused or not units.id_names:
             return own, None
         return None, (
@@ -237,8 +258,9 @@ def _choose_names(network: Network, units: Units) -> tuple[list[np.ndarray] | No
             "matched to the rows by position. Check that they are in the data's order, or name "
             "the column that they fit with id=."
         )
-    best = max(fitting, key=lambda one: (standing(one), one.fit))
-    chosen, trusted = standing(best)[0], any(standing(best)[:2])
+    best = max(fitting, key=lambda one: (standing(one), one.fit, one.attribute in units.id_names))
+    chosen = best.attribute in units.id_names
+    trusted = chosen or sounds_like_id(best.attribute)
     if own is not None:
         usual = _Labelling("", own[0], _by_index(units, own))
     else:
@@ -252,7 +274,7 @@ def _choose_names(network: Network, units: Units) -> tuple[list[np.ndarray] | No
     rivals = [
         f"`{one.attribute}`"
         for one in fitting
-        if standing(one) == standing(best)
+        if standing(one) == standing(best) > 0
         and one.fit >= best.fit
         and not np.array_equal(one.rows, best.rows)
     ]
@@ -267,6 +289,13 @@ def _choose_names(network: Network, units: Units) -> tuple[list[np.ndarray] | No
         f"but {rivals[0]} would fit too and link other rows. Put the ids in an attribute with the "
         "name of the id column, and remove those that are not the ids."
     )
+
+
+def _standing(attribute: str, names: np.ndarray, id_names: list[Any]) -> int:
+    """Rank an attribute's claim to hold the ids. Files number their vertices, often as `id`."""
+    if is_numbering(read_integers(names)):
+        return int(attribute in id_names)
+    return 3 if attribute in id_names else 1 + sounds_like_id(attribute)
 
 
 def _are_ranks(labelling: _Labelling) -> bool:

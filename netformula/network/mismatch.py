@@ -13,6 +13,7 @@ from netformula.network.ids import (
     LOST_DIGITS,
     UNKNOWN,
     UnitIds,
+    as_integers,
     distinct_names,
     float32_share,
     read_integers,
@@ -25,6 +26,7 @@ from netformula.network.units import Units, id_option
 _SAMPLE = 500
 # What surveys write for "nobody" or "not on the list".
 _CODE = re.compile(r"0|-\d+|9{2,}[6-9]?|8{2,}|7{2,}")
+_MARGIN = re.compile(r"(?:grand |row |col(?:umn)? )?(?:totals?|sum|all)", re.IGNORECASE)
 
 
 def locate_all(ids: UnitIds, names: Sequence[np.ndarray]) -> np.ndarray:
@@ -46,14 +48,24 @@ def likely_cause(ids: UnitIds, names: Sequence[np.ndarray], rows: np.ndarray) ->
     if not unknown.any() and ids.integers is None:
         return None
     own = ids.integers if ids.integers is not None else read_integers(ids.values)
-    parts = [read_integers(part) for part in names]
-    if own is not None and all(part is not None for part in parts):
-        integers = np.concatenate([part for part in parts if part is not None])
-        if cause := _lost_digits(own, integers, ids.where):
+    if own is not None and len(integers := np.concatenate([_integers(part) for part in names])):
+        cause = _lost_digits(own, integers, ids.where)
+        if cause is None and unknown.any():
+            cause = _shift(own, integers, ids.where) or _row_numbers(own, integers, ids.where)
+        if cause:
             return cause
-        return _shift(own, integers, ids.where) if unknown.any() else None
+    if all(part.dtype != object for part in names):
+        return None
     strangers = _texts(names, np.flatnonzero(unknown)[:_SAMPLE])
     return _several_names(ids, strangers) or _other_spelling(ids, strangers)
+
+
+def _integers(names: np.ndarray) -> np.ndarray:
+    """Return the names that are whole numbers."""
+    if (integers := as_integers(names)) is not None:
+        return integers
+    numbers = pd.to_numeric(names, errors="coerce").astype(float)
+    return numbers[(np.abs(numbers) < 2.0**53) & (numbers == np.floor(numbers))].astype(np.int64)
 
 
 def _texts(names: Sequence[np.ndarray], places: np.ndarray) -> list[str]:
@@ -80,6 +92,12 @@ def _lost_digits(ids: np.ndarray, names: np.ndarray, where: str) -> str | None:
 
 
 def _shift(ids: np.ndarray, names: np.ndarray, where: str) -> str | None:
+    far = (names < ids.min() - 1) | (names > ids.max() + 1)
+    if not all(_CODE.fullmatch(str(name)) for name in pd.unique(names[far])):
+        return None
+    names = names[~far]
+    if len(names) < 3 or (pd.Index(ids).get_indexer(names) >= 0).all():
+        return None
     low, high = int(names.min()), int(names.max())
     for step in (1, -1):
         if low + step < ids.min() or high + step > ids.max():
@@ -93,6 +111,18 @@ def _shift(ids: np.ndarray, names: np.ndarray, where: str) -> str | None:
                 f"{'add 1 to' if step == 1 else 'subtract 1 from'} the network's ids."
             )
     return None
+
+
+def _row_numbers(ids: np.ndarray, names: np.ndarray, where: str) -> str | None:
+    """Notice R's or MATLAB's row numbers, where the ids have gaps and so run further."""
+    size = len(ids)
+    if names.min() < 1 or not 0.9 * size <= names.max() <= size or (ids > size).sum() < 5:
+        return None
+    return (
+        f"The network's ids run from {names.min()} to {names.max()}, as if they numbered the "
+        f"data's {size:,} rows from 1, while those in {where} reach {ids.max()}. If they are row "
+        "numbers, number the data's rows in their first order, and name that column with id=."
+    )
 
 
 def _several_names(ids: UnitIds, strangers: list[str]) -> str | None:
@@ -146,7 +176,7 @@ def better_column(units: Units, names: Sequence[np.ndarray], rows: np.ndarray) -
 def better_index(units: Units, names: Sequence[np.ndarray], rows: np.ndarray) -> str | None:
     """Compare a chosen column of ids with the data's index."""
     index, unknown = units.frame.index, int((rows == UNKNOWN).sum())
-    if units.id_names and unknown:
+    if units.id_names and unknown and (index.dtype.kind in "iu" or index.name is not None):
         try:
             ids = UnitIds(index, "")
         except NetformulaError:
@@ -217,12 +247,12 @@ def large_loss(names: Sequence[np.ndarray], ends: np.ndarray, outside: np.ndarra
         return None
     places, times = np.unique(ends[outside], return_counts=True)
     common = np.sort(places[np.argsort(-times)[:10]])
-    coded = [
-        at for at, text in zip(common, _texts(names, common), strict=True) if _CODE.fullmatch(text)
-    ]
-    padding = np.isin(ends[1], coded) & outside[1]
+    texts = _texts(names, common)
+    codes = [at for at, text in zip(common, texts, strict=True) if _CODE.fullmatch(text)]
+    margins = [at for at, text in zip(common, texts, strict=True) if _MARGIN.fullmatch(text)]
+    padding = np.isin(ends[1], codes) | np.isin(ends, margins).any(axis=0)
     lost, total = int((outside.any(axis=0) & ~padding).sum()), int((~padding).sum())
-    if lost < 10 or (lost <= total / 3 and outside[0].sum() <= total / 10):
+    if lost < 10 or (lost <= total / 3 and (outside[0] & ~padding).sum() <= total / 10):
         return None
     return (
         f"Much of the network is lost: {lost:,} of its {count(total, 'edge')} ({lost / total:.0%}) "

@@ -18,11 +18,13 @@ from netformula.limits import require_memory
 from netformula.network.edge_tables import (
     coded,
     find_ties,
+    is_tie_column,
     more_friends_note,
     one_name_a_row,
     read_ties,
     read_weights,
     refuse_row_numbers,
+    reversed_note,
 )
 from netformula.network.ids import RepeatedIds, UnitIds, distinct_names, spell, trimmed
 from netformula.network.labelled import Labelled, is_matrix_frame, read_frame
@@ -119,6 +121,7 @@ class Network(Stored, kind="network"):
         chosen = {key: pick(frame, name, key) for key, name in named.items() if name is not None}
         taken = [column.name for column in (*chosen.values(), *groups)]
         spare = [frame.iloc[:, at] for at, name in enumerate(frame.columns) if name not in taken]
+        spare.sort(key=is_tie_column)
         for at, end in enumerate(ends := [x for x in ("source", "target") if x not in chosen]):
             if not spare:
                 raise NetformulaError(
@@ -133,6 +136,8 @@ class Network(Stored, kind="network"):
         (sources, targets), names = coded(pair)
         if target is None and (note := more_friends_note(chosen["target"], spare)):
             warn(note)
+            notes.append(note)
+        if directed and len(ends) == 2 and (note := reversed_note(pair[0].name, pair[1].name)):
             notes.append(note)
         if tie is None and not ("weight" in chosen and (chosen["weight"] == 0).any()):
             ties, note = find_ties(pair, groups, spare, guessed=target is None)

@@ -7,6 +7,7 @@ its network was built.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -87,16 +88,16 @@ def order_note(
     return None
 
 
-def position_fits_better(
-    units: Units, sources: np.ndarray, targets: np.ndarray, rows: np.ndarray
+def fits_better(
+    frame: pd.DataFrame, sources: np.ndarray, targets: np.ndarray, rival: np.ndarray
 ) -> bool:
-    """Say whether neighbours are far more alike with vertex k as row k than as `rows[k]`."""
+    """Say whether neighbours are far more alike if edges that meet row k meet `rival[k]`."""
     step = len(sources) // _EDGES + 1
     ends = _distinct_pairs(sources[::step], targets[::step])
+    ends = ends[:, (ends >= 0).all(axis=0)]
     if not ends.size:
         return False
-    by_position = _Likeness(units.frame, ends, np.arange(units.size))
-    return by_position.beats(_Likeness(units.frame, ends, rows))
+    return _Likeness(frame, ends, rival).beats(_Likeness(frame, ends, np.arange(len(frame))))
 
 
 def _earlier_orders(units: Units) -> tuple[list[_Earlier], bool]:
@@ -105,24 +106,37 @@ def _earlier_orders(units: Units) -> tuple[list[_Earlier], bool]:
     for keys in _keys(units):
         if keys.dtype.kind not in "iuf" and units.size > _MOST_TEXT_IDS:
             continue
-        values = pd.Index(keys)
+        values = _as_sorted(pd.Index(keys))
         if values.is_monotonic_increasing:
             in_order |= keys.name is not None and values.is_unique
             continue
-        if not values.is_unique or values.hasnans:
-            continue
         try:
+            if not values.is_unique or values.hasnans:
+                continue
             rows = values.argsort()
-        except TypeError:
+        except TypeError:  # lists, or text among numbers
             continue
         integers = as_integers(values.to_numpy())
-        telling = integers is not None and (keys.name is None or np.ptp(integers) < units.size)
+        numbered = keys.name is None and keys.dtype.kind in "iu"
+        telling = integers is not None and (numbered or np.ptp(integers) < units.size)
         if isinstance(keys, pd.Index):
             sign, undo = "the data's index is out of order", "data.sort_index()"
         else:
             sign, undo = f"`{keys.name}` is out of order", f"data.sort_values({keys.name!r})"
+        if values.dtype.kind == "i" and keys.dtype.kind not in "iuf":
+            undo = "the numbers in the ids"  # as text, u10 would come before u9
         orders.append(_Earlier(rows, sign, undo, bool(telling)))
     return orders[:3], in_order
+
+
+def _as_sorted(ids: pd.Index) -> pd.Index:
+    """Return the numbers in ids such as u9 and u10, unless the ids are in order as text."""
+    if ids.inferred_type != "string" or ids.hasnans or ids.is_monotonic_increasing:
+        return ids
+    prefix = re.sub(r"[0-9]+$", "", ids[0])
+    if not ids.str.fullmatch(re.escape(prefix) + "[0-9]{1,18}").all():
+        return ids
+    return ids.str.slice(len(prefix)).astype(np.int64)
 
 
 def _keys(units: Units) -> Iterator[pd.Series | pd.Index]:
@@ -189,18 +203,25 @@ class _Likeness:
         steps = np.diff(values, axis=0)
         in_order = (steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)
         centred = (ranks - ranks.groupby(stretch).transform("mean")).to_numpy() * ~in_order
-        a, b = centred[first], centred[second]
-        total, squares = a.T @ b, (a * a).T @ (b * b) + (a * b).T @ (a * b)
-        z = (total + total.T) / np.sqrt(np.maximum(squares + squares.T, 1e-12))
-        self.z = np.where(np.eye(len(z), dtype=bool), np.maximum(z, 0), np.abs(z))
+        self.z = _z(centred[first], centred[second])
+        # A column that is in order is no evidence for this order, but a rival must still beat it.
+        plain = values - values.mean(axis=0)
+        self.bar = np.where(in_order | in_order[:, None], _z(plain[first], plain[second]), self.z)
 
     def beats(self, other: _Likeness | None) -> bool:
         """Say whether this order is clearly the better, or with no rival, clearly not random."""
         clear = self.z > -ndtri(_LEVEL / (self.z.size + len(self.z)))  # Bonferroni, two-sided
         if other is None:
             return bool(clear.any())
-        clearer = clear & (self.z > 1.5 * other.z + 2.5)
-        return bool(clearer.any() or (self.confines & ~other.confines).any())
+        if (self.confines != other.confines).any():
+            return bool((self.confines & ~other.confines).any())
+        return bool((clear & (self.z > 1.5 * other.bar + 2.5)).any())
+
+
+def _z(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    total, squares = a.T @ b, (a * a).T @ (b * b) + (a * b).T @ (a * b)
+    z = (total + total.T) / np.sqrt(np.maximum(squares + squares.T, 1e-12))
+    return np.where(np.eye(len(z), dtype=bool), np.maximum(z, 0), np.abs(z))
 
 
 def _ranks(column: pd.Series) -> np.ndarray:

@@ -71,6 +71,8 @@ def read_network(
             "A table of nominations takes no target=, weight= or tie= (--target, --edge-weight, "
             "--tie). To choose the friends' columns, list them in friends= (--friends)."
         )
+    if split == "," and decimal is None:
+        decimal = ","  # or 101,102,103 would be read as one large number
     options = {"header": header, "sep": sep, "decimal": decimal, "encoding": encoding}
     holds_names = nominations or target is not None or by is not None or bool(tie)
     saved = read_saved(
