@@ -15,7 +15,7 @@ from typing import Any
 
 from netformula import datasets
 from netformula.cli.arguments import FORMATS, parser
-from netformula.cli.inputs import edge_files, given, load_model
+from netformula.cli.loading import edge_files, given, load_model
 from netformula.errors import NetformulaError, NetformulaWarning
 from netformula.estimation.options import PAPER, choose_estimator
 from netformula.results.result import Result
