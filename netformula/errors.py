@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import inspect
+import math
 import os
 import warnings
 from collections.abc import Iterable, Sequence
@@ -29,17 +30,26 @@ def warn(message: str) -> None:
     warnings.warn(message, NetformulaWarning, stacklevel=level)
 
 
-def suggest(name: str, known: Iterable[Any]) -> str:
+def suggest(name: str, known: Iterable[Any], cutoff: float = 0.6) -> str:
     """Return " Did you mean ...?" for the nearest known name, or nothing."""
-    folded = {str(option).casefold(): str(option) for option in known}
-    close = difflib.get_close_matches(str(name).casefold()[:200], folded, n=1, cutoff=0.6)
+    folded = {str(option).casefold(): str(option) for option in known if str(option) != name}
+    close = difflib.get_close_matches(str(name).casefold()[:200], folded, n=1, cutoff=cutoff)
     return f" Did you mean `{folded[close[0]]}`?" if close else ""
 
 
 def examples(items: Sequence[Any] | Any, most: int = 5) -> str:
     """List the first few items, and say how many more there are."""
-    shown = ", ".join(str(item) for item in items[:most])
-    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+    first = ", ".join(str(item) for item in items[:most])
+    return first if len(items) <= most else f"{first} and {len(items) - most:,} more"
+
+
+def shown(value: Any) -> str:
+    """Return a value's repr, with any integer too long to read as a power of ten."""
+    if isinstance(value, list | tuple):
+        return f"({', '.join(map(shown, value))})"
+    if isinstance(value, int) and abs(value) >= 10**30:
+        return f"about {'-' * (value < 0)}10**{math.log10(abs(value)):.0f}"
+    return repr(value)
 
 
 def count(number: int, noun: str, plural: str | None = None) -> str:
@@ -51,7 +61,7 @@ def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
     """Refuse an argument that is not one of its choices."""
     if not isinstance(value, str) or value not in choices:
         raise NetformulaError(
-            f"{name}={value!r} is not known. Use one of: {', '.join(choices)}."
+            f"{name}={shown(value)} is not known. Use one of: {', '.join(choices)}."
             + suggest(str(value), choices)
         )
 
@@ -60,5 +70,7 @@ def check_whole(name: str, value: Any, least: int) -> int:
     """Return an argument as an int, refusing anything but a whole number from `least` up."""
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or value < least:
-        raise NetformulaError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+        raise NetformulaError(
+            f"{name} must be a whole number, {least} or more, not {shown(value)}."
+        )
     return int(value)

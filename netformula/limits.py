@@ -12,7 +12,11 @@ MAX_TERMS = 2_000
 MAX_COLUMNS = 10_000
 MAX_ORDER = 20
 MAX_CATEGORICALS_IN_TERM = 8
+MAX_IMPLIED_TERMS = 1_024
 MAX_LEVELS = 10_000
+# Past this many, a categorical term with a level for nearly every unit is refused.
+MAX_LONE_LEVELS = 1_000
+MAX_VALUES = 10_000
 
 # Asking the system costs more than a small fit does.
 _ALWAYS_FITS = 200e6

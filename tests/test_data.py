@@ -122,9 +122,7 @@ def stray():
 
 
 def test_a_stray_word_is_named_and_c_overrides():
-    with refuses(
-        r"row 17 \(counting from 0; unit 17\), column `X` holds numbers except .* 'refused'"
-    ):
+    with refuses(r"the row with index 17, column `X` holds numbers except .* 'refused'"):
         fit(spec("X"), DATA.assign(X=stray()))
     grades = pd.Series(ROW % 9).astype(str).replace("0", "K")
     assert len(fit(spec("C(grade)"), DATA.assign(grade=grades)).adjustment) == 8

@@ -106,16 +106,18 @@ def test_an_error_shows_the_line_with_a_caret_and_the_nearest_name(village):
         (spec("X", "exposur=D"), "Did you mean `exposure`"),
         (spec("X", "exposure=D, exposure=D"), "given twice"),
         (spec("X", "subset=X = 1"), "Write `==`"),
-        (spec("X", "subset=(X > 1 | X < 0)"), "write `or`"),
-        (spec("X", "subset=!D"), "Write `not`"),
+        (spec("X", "subset=X > 1 | X < 0"), "write `or`, or put the condition in brackets"),
+        (spec("X", "subset=~D"), "Write `!` or `not`"),
+        (spec("X", "subset=not 0 < X < 1"), "Join two comparisons"),
         (spec("X", "subset=0 < X < 1"), "Join two comparisons"),
         ("x <- nbr_mean(D);" + spec(), "with `:=`"),
-        (spec("X", "subset=X %in% c(1, 2)"), "no %in%"),
+        (spec("X", "subset=X in [1, 2]"), "Write `%in%`"),
         (spec("X", "school"), "C.group. among the terms"),
         (spec("X > 1"), r"inside I\("),
+        (spec("(X > 1)"), r"inside I\("),
         (spec("my x"), "backticks"),
         (spec("."), "List the columns"),
-        (spec("factor(X)"), "Did you mean `C`"),
+        (spec("facter(X)"), "Did you mean `factor`"),
         (spec("degree"), r"write degree\("),
         (spec("X", "bandwidth=1.5"), "whole number"),
         (spec(design="Bernouli(0.5)"), "Did you mean `Bernoulli`"),
@@ -206,6 +208,8 @@ FUNCTIONS = (
     "nbr_sum nbr_mean nbr_max nbr_min majority any_nbr all_nbr at_least degree in_degree C I"
 )
 FUNCTIONS = [*FUNCTIONS.split(), "log", "exp", "scale", "center", "poly", "bs", "ifelse", "is.na"]
+FUNCTIONS += ["c", "cut", "factor", "ordered", "relevel", "interaction", "as.numeric", "ns"]
+FUNCTIONS += ["as.character", "round", "mean", "sd", "quantile", "seq", "pmin", "floor"]
 ATOMS = [
     "D",
     "D",
@@ -224,6 +228,10 @@ ATOMS = [
     "'a'",
     "True",
     "t",
+    "NA",
+    "Inf",
+    "c(0, 1)",
+    "c('a', 'b')",
 ]
 KEYWORDS = [
     "",
@@ -255,7 +263,9 @@ def calls(parts):
 
 expressions = st.recursive(
     st.sampled_from(ATOMS),
-    lambda inner: calls(inner) | joined([*"+-*/^%><&,", "==", "or"], inner),
+    lambda inner: (
+        calls(inner) | joined([*"+-*/^%><&,", "==", "or", "|", "%in%", "%/%", ":"], inner)
+    ),
     max_leaves=4,
 )
 terms = st.recursive(

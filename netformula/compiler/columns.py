@@ -9,11 +9,17 @@ from functools import partial, reduce
 
 import numpy as np
 
+from netformula.compiler.branches import IFELSE, branches
+from netformula.compiler.coding import code_categories
+from netformula.compiler.covariates import note_labelled_number
 from netformula.compiler.expressions import Compiler
-from netformula.compiler.logic import compare
-from netformula.compiler.nodes import Block, Categorical, Node, pointwise
-from netformula.language.syntax import Expr, Name
-from netformula.limits import MAX_CATEGORICALS_IN_TERM
+from netformula.compiler.logic import COMPARISONS, compare
+from netformula.compiler.nodes import Block, Categorical, Node, constant, is_constant, pointwise
+from netformula.compiler.scope import Scope
+from netformula.language.syntax import Call, Chain, Expr, Name, Unary
+from netformula.limits import MAX_LONE_LEVELS
+
+_LOGICAL = {*COMPARISONS, "and", "or", "%in%"}
 
 # A factor's part in one column: a node, and the code it must equal if the part is a dummy.
 _Part = tuple[Node, float | None]
@@ -38,28 +44,21 @@ class Recipe:
 
 def compile_columns(compiler: Compiler, terms_expr: Expr) -> list[Recipe]:
     """Expand the terms and code their categories."""
-    from netformula.compiler.terms import code_categories, expand  # formulaic is slow to import
+    from netformula.compiler.terms import expand  # formulaic is slow to import
 
-    terms = expand(terms_expr)
+    scope = compiler.scope
+    terms = expand(terms_expr, scope.note)
     exprs = {_label(expr): expr for term in terms for expr in term}
-    values = {}
-    for label, expr in exprs.items():
-        value = compiler.value(expr)
-        values[label] = value if isinstance(value, Categorical | Block) else compiler.number(expr)
+    values = {label: _factor(compiler, expr) for label, expr in exprs.items()}
+    for name in scope.columns_in(terms_expr):
+        _ = scope.table[name.name]  # a stored model needs even the columns of a removed term
     categorical = {label for label, value in values.items() if isinstance(value, Categorical)}
+    logical = {label for label, expr in exprs.items() if _is_logical(scope, expr)}
     labelled = [tuple(map(_label, term)) for term in terms]
-    spanned = 0
-    for term, labels in zip(terms, labelled, strict=True):
-        crossed = len(categorical.intersection(labels))
-        spanned += 2**crossed
-        if crossed > MAX_CATEGORICALS_IN_TERM or spanned > 10_000:
-            raise term[0].error(
-                f"Too many categorical columns are crossed: the limit is {MAX_CATEGORICALS_IN_TERM}"
-                " in a term. Use fewer interactions."
-            )
+    sources = [term[0] for term in terms]
     pieces = [
-        (terms[at][0], [_choices(label, values[label], reduced) for label, reduced in factors])
-        for at, factors in code_categories(labelled, categorical)
+        (sources[at], [_choices(key, values[key], less, key in logical) for key, less in factors])
+        for at, factors in code_categories(labelled, categorical | logical, sources)
     ]
     compiler.check_width(terms_expr, sum(math.prod(map(len, choices)) for _, choices in pieces))
     return [
@@ -69,14 +68,60 @@ def compile_columns(compiler: Compiler, terms_expr: Expr) -> list[Recipe]:
     ]
 
 
+def _factor(compiler: Compiler, expr: Expr) -> Node | Block | Categorical:
+    value, size = compiler.value(expr), len(compiler.scope.observed)
+    if isinstance(value, Block):
+        return value
+    if isinstance(value, Categorical):
+        note_labelled_number(compiler, expr)
+        if len(value.levels) > max(MAX_LONE_LEVELS, 0.9 * size):
+            raise expr.error(
+                f"`{expr.text}` has {len(value.levels):,} levels for {size:,} units, so nearly "
+                "every unit would get a dummy of its own, and nothing would be left to compare. "
+                "Remove it if it is an id; use it as a number if it is a measurement."
+            )
+        return value
+    node = compiler.number(expr)
+    if is_constant(node):
+        compiler.scope.note(
+            f"The term `{expr.text}` is one number, the same for all units, so it adjusts for "
+            "nothing. A summary of each unit's neighbours is nbr_mean(x), nbr_sum(x), nbr_max(x) "
+            "or nbr_min(x)."
+        )
+    return node
+
+
+def _is_logical(scope: Scope, expr: Expr) -> bool:
+    """Say whether R would hold a value as TRUE and FALSE, and so code it as two categories."""
+    waiting, seen = [expr], set()
+    while waiting:
+        if (item := scope.resolve(waiting.pop())) in seen:
+            continue
+        seen.add(item)
+        if isinstance(item, Call) and scope.calls(item, "I", *IFELSE):
+            waiting += item.children if scope.calls(item, "I") else branches(item)[1:]
+        elif not (
+            (isinstance(item, Chain) and item.operators[-1] in _LOGICAL)
+            or (isinstance(item, Unary) and item.operator == "not")
+            or scope.calls(item, "is.na", "isnan", "np.isnan", "as.logical", "xor")
+            or getattr(scope.column_of(item), "logical", False)
+            or isinstance(scope.built_in(item), bool)
+        ):
+            return False
+    return True
+
+
 def _label(expr: Expr) -> str:
     plain = isinstance(expr, Name) and expr.name.replace(".", "_").isidentifier()
     return expr.text.strip("`") if plain else expr.text
 
 
 def _choices(
-    label: str, value: Node | Block | Categorical, reduced: bool
+    label: str, value: Node | Block | Categorical, reduced: bool, logical: bool
 ) -> list[tuple[str, _Part]]:
+    if isinstance(value, Node) and logical and not reduced:
+        opposite = pointwise(np.subtract, constant(1), value)
+        return [(f"{label}[False]", (opposite, None)), (f"{label}[True]", (value, None))]
     if isinstance(value, Node):
         return [(label, (value, None))]
     if isinstance(value, Block):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from netformula.compiler import rounding
 from netformula.compiler.expressions import Compiler
+from netformula.compiler.levels import find_level
 from netformula.compiler.nodes import (
     Categorical,
     Evaluation,
@@ -21,7 +24,7 @@ from netformula.compiler.nodes import (
     Traits,
 )
 from netformula.compiler.table import TRUTH, tidy
-from netformula.language.syntax import Expr, Items, Name, ungroup
+from netformula.language.syntax import Expr
 from netformula.limits import MAX_LEVELS
 from netformula.network.graph import pattern
 
@@ -41,12 +44,9 @@ class Exposure:
 
     def __init__(self, compiler: Compiler, expr: Expr) -> None:
         self.source = expr
-        scope, inner = compiler.scope, ungroup(expr)
-        for _ in scope.definitions:  # a name may stand for a tuple
-            if isinstance(inner, Name) and inner.name in scope.definitions:
-                inner = ungroup(scope.definitions[inner.name][1])
-        self.is_tuple = isinstance(inner, Items) and len(inner.children) > 1
-        items = inner.children if isinstance(inner, Items) else (expr,)
+        scope = compiler.scope
+        items = scope.parts(expr) or (expr,)
+        self.is_tuple = len(items) > 1
         self._parts = [_part(compiler, item) for item in items]
         self.nodes = [part.node for part in self._parts]
         self.traits = Traits.join(self.nodes)
@@ -125,10 +125,11 @@ class Exposure:
         key = []
         for part, value in zip(self._parts, values, strict=True):
             if part.labels is not None:
-                value = {str(name): code for code, name in part.labels.items()}.get(str(value))
+                at = find_level(list(part.labels.values()), value)
+                value = None if at is None else list(part.labels)[at]
             elif isinstance(value, str):
                 value = TRUTH.get(value.casefold())
-            if not isinstance(value, int | float):
+            if not isinstance(value, int | float) or abs(value) > sys.float_info.max:
                 return None
             key.append(_rounded(value))
         return self._codes.get(tuple(key))
@@ -160,11 +161,12 @@ class Exposure:
 def _part(compiler: Compiler, expr: Expr) -> _Part:
     value = compiler.value(expr)
     if isinstance(value, Categorical):
-        if value.node.dynamic:
+        if value.open and value.node.dynamic:
             return _Part(value.node, None)
         keys = map(_rounded, value.codes)
         return _Part(value.node, dict(zip(keys, value.levels, strict=True)))
-    return _Part(compiler.number(expr), None)
+    node = compiler.number(expr)
+    return _Part(node if node.slack is None else rounding.settled(node), None)
 
 
 def _factorize(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -4,180 +4,140 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from netformula.compiler import logic
-from netformula.compiler.nodes import (
-    Block,
-    Categorical,
-    Node,
-    Opaque,
-    Static,
-    Traits,
-    Value,
-    Word,
-    pointwise,
-)
-from netformula.compiler.table import read_column
+from netformula.compiler import logic, rounding
+from netformula.compiler.aggregates import AGGREGATES
+from netformula.compiler.base import BaseCompiler
+from netformula.compiler.binning import compile_cut
+from netformula.compiler.branches import IFELSE, compile_ifelse
+from netformula.compiler.covariates import fill
+from netformula.compiler.factors import FACTORS, Function, from_unfilled
+from netformula.compiler.nodes import Categorical, Value, constant, pointwise
 from netformula.compiler.transforms import TRANSFORMS
-from netformula.language.syntax import Call, Items
-
-if TYPE_CHECKING:
-    from netformula.compiler.expressions import Compiler
-
-Function = Callable[["Compiler", Call], Value]
+from netformula.compiler.vectors import compile_seq, concatenate
+from netformula.language.syntax import Call
 
 
 def _elementwise(function: Callable[..., np.ndarray], *parameters: str) -> Function:
-    def compile_call(compiler: Compiler, call: Call) -> Value:
+    def compile_call(compiler: BaseCompiler, call: Call) -> Value:
         given = call.bind(parameters)
-        return pointwise(function, *[compiler.number(given[name]) for name in parameters])
+        return rounding.derive(function, *[compiler.number(given[name]) for name in parameters])
 
     return compile_call
 
 
-def _identity(compiler: Compiler, call: Call) -> Value:
+def _stepwise(function: np.ufunc, compiler: BaseCompiler, call: Call) -> Value:
+    return rounding.rounded(function, compiler.number(call.bind(("x",))["x"]))
+
+
+def _extreme(plain: np.ufunc, skipping: np.ufunc, compiler: BaseCompiler, call: Call) -> Value:
+    more = tuple(f"x{at}" for at in range(3, call.keywords.count(None) + 1))
+    given = call.bind(("x", "y", *more), ("na.rm",))
+    function = skipping if compiler.option(given, "na.rm") else plain
+    source = compiler.unfilled(call) if function is skipping else compiler
+    node = source.number(given["x"])
+    for name in ("y", *more):
+        node = rounding.derive(function, node, source.number(given[name]))
+    return fill(compiler, call, node) if function is skipping else node
+
+
+def _log(compiler: BaseCompiler, call: Call) -> Value:
+    given = call.bind(("x",), ("base",))
+    nodes = [compiler.number(given[name]) for name in ("x", "base") if name in given]
+    return rounding.derive(_log_to_base if "base" in given else np.log, *nodes)
+
+
+def _log_to_base(x: np.ndarray, base: np.ndarray) -> np.ndarray:
+    return np.where(base == 10, np.log10(x), np.log2(x) / np.log2(base))
+
+
+def _round(option: str, compiler: BaseCompiler, call: Call) -> Value:
+    given = call.bind(("x",), (option,))
+    digits = compiler.whole(given[option], option, -15, 15) if option in given else 0
+    function: Any = _round_as_r if option == "digits" and digits else np.round
+    return rounding.rounded(partial(function, decimals=digits), compiler.number(given["x"]), digits)
+
+
+def _round_as_r(x: np.ndarray, decimals: int) -> np.ndarray:
+    """Take the nearer of the two candidates as floats hold them: 0.15 is a little under a half."""
+    steps = 10.0**decimals
+    below = np.floor(x * steps)
+    down, up = below / steps, np.ceil(x * steps) / steps
+    return np.where((x - down < up - x) | ((x - down == up - x) & (below % 2 == 0)), down, up)
+
+
+def _identity(compiler: BaseCompiler, call: Call) -> Value:
     return compiler.value(call.bind(("x",))["x"])
 
 
-def _is_missing(compiler: Compiler, call: Call) -> Value:
+def _is_missing(compiler: BaseCompiler, call: Call) -> Value:
     expr = call.bind(("x",))["x"]
     value = compiler.raw.value(expr)
     node = value.node if isinstance(value, Categorical) else compiler.raw.number(expr)
     return pointwise(logic.unknown, node)
 
 
-def _categories(compiler: Compiler, call: Call) -> Value:
-    if len(call.children) > 1:
-        raise call.children[1].error(
-            "C() takes one argument here. The reference level and the coding cannot change an "
-            "estimate or its standard error, so remove this."
-        )
-    return compiler.as_categories(call.bind(("x",))["x"])
+def _as_logical(compiler: BaseCompiler, call: Call) -> Value:
+    return rounding.compare("!=", compiler.number(call.bind(("x",))["x"]), constant(0))
 
 
-_ONE_ARGUMENT = (
-    *("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "square", "abs", "sign"),
-    *("floor", "ceil", "round", "sin", "cos", "tanh", "arcsinh"),
+def _xor(compiler: BaseCompiler, call: Call) -> Value:
+    nodes = (rounding.truth(compiler.number(expr)) for expr in call.bind(("x", "y")).values())
+    return logic.compare("!=", *(pointwise(logic.negate, node) for node in nodes))
+
+
+_SMOOTH = (
+    *("log2", "log10", "log1p", "exp", "expm1", "sqrt", "square", "abs"),
+    *("sin", "cos", "tanh", "arcsinh"),
 )
+_STEPS = ("floor", "ceil", "trunc", "sign")
 _NUMPY: dict[str, Function] = {
-    **{name: _elementwise(getattr(np, name), "x") for name in _ONE_ARGUMENT},
+    **{name: _elementwise(getattr(np, name), "x") for name in ("log", *_SMOOTH)},
+    **{name: partial(_stepwise, getattr(np, name)) for name in _STEPS},
     **{name: _elementwise(getattr(np, name), "x", "y") for name in ("minimum", "maximum", "power")},
+    "round": partial(_round, "decimals"),
     "clip": _elementwise(np.clip, "x", "low", "high"),
-    "where": _elementwise(logic.choose, "condition", "yes", "no"),
     "isnan": _is_missing,
 }
-_R_NAMES = {
-    "ceiling": "ceil",
-    "asinh": "arcsinh",
-    "pmin": "minimum",
-    "pmax": "maximum",
-    "ifelse": "where",
-    "is.na": "isnan",
-}
 FUNCTIONS: dict[str, Function] = {
-    "I": _identity,
-    "C": _categories,
-    **TRANSFORMS,
     **_NUMPY,
     **{f"np.{name}": function for name, function in _NUMPY.items()},
-    **{name: _NUMPY[same] for name, same in _R_NAMES.items()},
+    **dict.fromkeys(IFELSE, compile_ifelse),
+    **TRANSFORMS,
+    **FACTORS,
+    **AGGREGATES,
+    "I": _identity,
+    "c": concatenate,
+    "seq": compile_seq,
+    "cut": from_unfilled(compile_cut),
+    "log": _log,
+    "round": partial(_round, "digits"),
+    "ceiling": _NUMPY["ceil"],
+    "asinh": _NUMPY["arcsinh"],
+    "pmin": partial(_extreme, np.minimum, np.fmin),
+    "pmax": partial(_extreme, np.maximum, np.fmax),
+    "is.na": _is_missing,
+    "as.logical": _as_logical,
+    "xor": _xor,
 }
 
-# What to write in place of functions that people bring from R.
+# What to say of functions that people bring from elsewhere, where a near spelling would mislead.
 INSTEAD = {
-    "factor": "Did you mean `C`?",
-    "as.factor": "Did you mean `C`?",
-    "ns": "Did you mean `bs`?",
-    "mean": "center(x) is x less its overall mean; nbr_mean(x) is the mean over neighbours.",
-    "c": "To match several values, write `x == 1 or x == 2`.",
+    "ln": "The natural logarithm is log(x).",
+    "cbind": "Fit one outcome at a time, and join terms with `+`.",
+    "offset": "Subtract it from the outcome, as in I(Y - x) ~ ...",
+    "i": "For one dummy a level, write C(x).",
+    "s": "For a smooth term, write ns(x, df=4) or bs(x, df=5).",
+    "Q": "Put a name with unusual characters in `backticks`.",
+    "inlist": "Write x %in% c(1, 2).",
+    **dict.fromkeys(("missing", "mi", "isna", "is.null"), "Test for missing values with is.na(x)."),
+    **dict.fromkeys(("strata", "block", "blocks"), "State blocks as D ~ Complete(by=block)."),
+    "cluster": "If whole clusters were treated, state that as D ~ Cluster(group, p).",
+    **dict.fromkeys(
+        ("lag", "lead", "logit", "qlogis", "rank", "tan", "asin", "sinh", "cosh", "nbr_median"),
+        "Pass such a function in context=.",
+    ),
 }
-
-
-def compile_custom(compiler: Compiler, call: Call, function: Callable[..., Any]) -> Value:
-    """Compile a call to a function from `context=`."""
-    nodes: list[Node] = []
-    readers: list[Callable[[list[np.ndarray]], Any]] = []
-    for child in call.children:
-        several = isinstance(child, Items) or compiler.scope.listed(child) is not None
-        value = None if several else compiler.value(child)
-        if value is None or isinstance(value, Word) or _is_constant(value):
-            readers.append(partial(_fixed, compiler.literal(child)))
-        elif isinstance(value, Categorical):
-            names = dict(zip(value.codes, value.levels, strict=True))
-            readers.append(partial(_labels, len(nodes), names))
-            nodes.append(value.node)
-        else:
-            readers.append(partial(_numbers, len(nodes)))
-            nodes.append(compiler.number(child))
-    size = len(compiler.scope.observed)
-    run = partial(_run, call, function, readers, size)
-    result = run(*[node.at(compiler.scope.observed) for node in nodes])
-    traits = Traits.join(nodes)
-    dynamic = any(node.dynamic for node in nodes)
-
-    def column(values: np.ndarray, place: int | None) -> Node:
-        if dynamic:
-            return Opaque(traits, partial(_one_column, run, place), tuple(nodes))
-        return Static(traits, values.astype(float))
-
-    if result.dtype.kind in "biuf" and result.ndim == 2:
-        compiler.check_width(call, result.shape[1])
-        places = range(result.shape[1])
-        return Block(tuple(map(str, places)), tuple(column(result[:, at], at) for at in places))
-    if result.dtype.kind in "biuf":
-        return column(result, None)
-    if dynamic or result.ndim != 1:
-        raise call.error(f"`{call.function.name}` must return numbers here, not {result.dtype}.")
-    read = read_column(call.text, pd.Series(result))
-    if read.kind == "number" and read.numbers is not None:
-        return column(read.numbers, None)
-    return compiler.categories(read, traits)
-
-
-def _is_constant(value: Value) -> bool:
-    return isinstance(value, Static) and not value.values.ndim
-
-
-def _fixed(value: Any, _: list[np.ndarray]) -> Any:
-    return value
-
-
-def _numbers(place: int, arrays: list[np.ndarray]) -> np.ndarray:
-    return arrays[place].copy()
-
-
-def _labels(place: int, names: dict[float, Any], arrays: list[np.ndarray]) -> np.ndarray:
-    return np.array([names.get(code) for code in arrays[place].tolist()], dtype=object)
-
-
-def _one_column(run: Callable[..., np.ndarray], place: int | None, *arrays: np.ndarray) -> Any:
-    result = run(*arrays).astype(float)
-    return result if place is None else result[:, place]
-
-
-def _run(
-    call: Call, function: Callable[..., Any], readers: list[Any], size: int, *arrays: np.ndarray
-) -> np.ndarray:
-    pairs = [(key, read(arrays)) for key, read in zip(call.keywords, readers, strict=True)]
-    try:
-        result = np.asarray(
-            function(
-                *[value for key, value in pairs if key is None],
-                **{key.name: value for key, value in pairs if key is not None},
-            )
-        )
-    except Exception as error:
-        raise call.error(
-            f"`{call.function.name}` from context= failed: {type(error).__name__}: {error}"
-        ) from error
-    result = np.broadcast_to(result, size) if result.ndim == 0 else result
-    if result.ndim > 2 or len(result) != size:
-        raise call.error(
-            f"`{call.function.name}` must return one value for each of the {size:,} units, but it "
-            f"returned the shape {result.shape}."
-        )
-    return result

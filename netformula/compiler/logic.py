@@ -16,7 +16,8 @@ COMPARISONS = {
     ">": np.greater,
     ">=": np.greater_equal,
 }
-_TIE = 1e-12
+# Sums over neighbours that are this close, relative to their size, differ only by rounding.
+TIE = 1e-12
 
 
 def compare(operator: str, left: Node, right: Node | float) -> Node:
@@ -28,7 +29,12 @@ def compare(operator: str, left: Node, right: Node | float) -> Node:
 
 def _compare(test: np.ufunc, rounded: bool, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     if rounded:
-        left = np.where(np.abs(left - right) < _TIE * np.abs(right), right, left)
+        left = np.where(np.abs(left - right) < TIE * np.abs(right), right, left)
+    return decide(test, left, right)
+
+
+def decide(test: np.ufunc, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Apply a comparison, which is unknown where either side is."""
     result = np.asarray(test(left, right), dtype=float)
     for side in (left, right):
         if (unknown := np.isnan(side)).any():

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import sparse
 
+from netformula.compiler.base import BaseCompiler
+from netformula.compiler.covariates import note_labelled_number
 from netformula.compiler.logic import compare, is_binary
-from netformula.compiler.nodes import Block, Categorical, Node, Static, Value
+from netformula.compiler.nodes import Block, Categorical, Node, Static, Value, is_constant
 from netformula.compiler.operators import OPERATORS, Neighbours, Operator
 from netformula.errors import count, suggest
 from netformula.language.syntax import Call, Expr, Name, Text
@@ -16,14 +16,11 @@ from netformula.limits import MAX_ORDER, require_memory
 from netformula.network.graph import Graph, keep_entries, pattern, row_of_entries
 from netformula.network.reach import estimate_pairs, within
 
-if TYPE_CHECKING:
-    from netformula.compiler.expressions import Compiler
-
 OPTIONS = ("order", "within", "among", "weighted", "network")
 _BYTES_A_PAIR = 40
 
 
-def compile_operator(compiler: Compiler, call: Call) -> Value:
+def compile_operator(compiler: BaseCompiler, call: Call) -> Value:
     operator = OPERATORS[call.function.name]
     given = call.bind(operator.parameters, OPTIONS, positional=len(operator.parameters))
     neighbours = _neighbours(compiler, call, operator, given)
@@ -36,6 +33,7 @@ def compile_operator(compiler: Compiler, call: Call) -> Value:
             )
         return operator.build(neighbours)
     others = [compiler.number(given[name]) for name in operator.parameters[1:]]
+    _note_slips(compiler, call, given, neighbours)
 
     def apply(node: Node) -> Node:
         for _ in range(order):
@@ -46,6 +44,7 @@ def compile_operator(compiler: Compiler, call: Call) -> Value:
     if isinstance(argument, Categorical) and _counts_as_binary(compiler, argument):
         argument = compiler.number(given["x"])
     if isinstance(argument, Categorical):
+        note_labelled_number(compiler, given["x"])
         compiler.check_width(call, len(argument.levels))
         nodes = (apply(compare("==", argument.node, code)) for code in argument.codes)
         return Block(tuple(map(str, argument.levels)), tuple(nodes))
@@ -56,25 +55,45 @@ def compile_operator(compiler: Compiler, call: Call) -> Value:
     return apply(compiler.number(given["x"]))
 
 
-def _counts_as_binary(compiler: Compiler, argument: Categorical) -> bool:
+def _counts_as_binary(compiler: BaseCompiler, argument: Categorical) -> bool:
     """A yes/no column is a condition to an operator, and not two categories."""
     return argument.numbers is not None and all(
         compiler.scope.table[name].binary for name in argument.numbers.traits.columns
     )
 
 
-def _require_binary(compiler: Compiler, call: Call, expr: Expr) -> None:
+def _require_binary(compiler: BaseCompiler, call: Call, expr: Expr) -> None:
     values = compiler.raw.number(expr).at(compiler.scope.observed)
     if not (fits := is_binary(values)).all():
         raise expr.error(
             f"`{call.function.name}` counts neighbours with the value 1, but `{expr.text}` also "
-            f"takes values such as {values[~fits][0]:g}. Pass a condition, such as "
-            f"`{expr.text} > 0`."
+            f"takes values such as {values[~fits][0]:g}. Pass a condition that says which "
+            f"neighbours count, in the form `{expr.text} == value` or `{expr.text} > threshold`."
         )
 
 
+def _note_slips(
+    compiler: BaseCompiler, call: Call, given: dict[str, Expr], neighbours: Neighbours
+) -> None:
+    x = given["x"].text
+    if call.function.name == "at_least" and not neighbours.weighted:
+        least = compiler.value(given["k"])
+        if is_constant(least) and 0 < least.values < 1:
+            compiler.scope.note(
+                f"`{call.text}` counts neighbours, so it is the same as any_nbr({x}). For a share "
+                f"of them, write nbr_mean({x}) >= {given['k'].text}."
+            )
+    if call.function.name == "majority":
+        value = compiler.value(given["x"])
+        if isinstance(value, Static) and (np.abs(value.values - 0.5) > 0.5).any():
+            compiler.scope.note(
+                f"`{call.text}` adds up `{x}` as if it were 0 or 1, but it takes other values. "
+                f"Pass a condition, in the form `{x} == value` or `{x} > threshold`."
+            )
+
+
 def _neighbours(
-    compiler: Compiler, call: Call, operator: Operator, given: dict[str, Expr]
+    compiler: BaseCompiler, call: Call, operator: Operator, given: dict[str, Expr]
 ) -> Neighbours:
     graph = _graph(compiler, given.get("network"))
     radius = compiler.whole(given["within"], "within", 1, MAX_ORDER) if "within" in given else 1
@@ -109,7 +128,7 @@ def _neighbours(
     return Neighbours(matrix, radius, weighted and bool((matrix.data != 1).any()), columns)
 
 
-def _graph(compiler: Compiler, choice: Expr | None) -> Graph:
+def _graph(compiler: BaseCompiler, choice: Expr | None) -> Graph:
     graphs = compiler.scope.graphs
     if choice is None:
         return next(iter(graphs.values()))
@@ -139,9 +158,12 @@ def _widen(matrix: sparse.csr_array, radius: int) -> sparse.csr_array:
     return pattern(keep_entries(reach, row_of_entries(reach) != reach.indices))
 
 
-def _condition(compiler: Compiler, expr: Expr) -> Static:
+def _condition(compiler: BaseCompiler, expr: Expr) -> Static:
     condition = compiler.raw.condition(
-        expr, "among=", f"Multiply instead, as in nbr_sum(x * ({expr.text}))."
+        expr,
+        "among=",
+        f"The sum of x over such neighbours is nbr_sum(x * ({expr.text})), and their number is "
+        f"nbr_sum({expr.text}).",
     )
     if unknown := int(np.isnan(condition.values).sum()):
         compiler.scope.note(

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 from scipy import sparse
@@ -42,9 +42,13 @@ class Traits:
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """A number for each unit. Every node but `Static` depends on treatment."""
+    """A number for each unit. Every node but `Static` depends on treatment.
+
+    `slack` bounds the rounding error, where that may be more than the last digit: see rounding.py.
+    """
 
     traits: Traits
+    slack: Node | None = field(default=None, kw_only=True)
 
     @property
     def dynamic(self) -> bool:
@@ -199,7 +203,19 @@ def as_fitted(node: Node) -> Node:
     if not node.dynamic:
         return node
     marked = pointwise(np.multiply, node, constant(1))
-    return replace(marked, traits=replace(marked.traits, fitted=True))
+    return replace(marked, traits=replace(marked.traits, fitted=True), slack=node.slack)
+
+
+def inheriting(node: Node, traits: Traits) -> Node:
+    """Pass on the traits of fixed values, such as knots, that a new node was built from."""
+    own = node.traits
+    joined = replace(
+        own,
+        columns=own.columns | traits.columns,
+        networked=own.networked or traits.networked,
+        fitted=own.fitted or traits.fitted,
+    )
+    return node if joined == own else replace(node, traits=joined)
 
 
 def settle(node: Gather) -> Node:
@@ -208,7 +224,7 @@ def settle(node: Gather) -> Node:
         return node
     steps = node.steps + node.child.steps if isinstance(node, NeighbourSum) else ()
     values = node.at(np.zeros(node.matrix.shape[0]))
-    return Static(replace(node.traits, radius=0, depth=0), values, steps)
+    return Static(replace(node.traits, radius=0, depth=0), values, steps, slack=node.slack)
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,13 +238,18 @@ class Word:
 class Categorical:
     """Categories: a unit has `levels[k]` where `node` equals `codes[k]`.
 
-    `numbers` is the same column read as numbers, if its labels allow that.
+    `numbers` is the same column read as numbers, if its labels allow that. `declared` lists a
+    factor's levels in order, used or not, and is None for text. If `open`, each value of the node
+    is its own level, and another assignment may bring new ones.
     """
 
     node: Node
     codes: tuple[float, ...]
     levels: tuple[Any, ...]
     numbers: Node | None = None
+    declared: tuple[Any, ...] | None = None
+    ordered: bool = False
+    open: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,4 +260,20 @@ class Block:
     nodes: tuple[Node, ...]
 
 
-Value = Node | Word | Categorical | Block
+@dataclass(frozen=True, eq=False)
+class Vector:
+    """A list of fixed values, such as c(1, 2)."""
+
+    items: tuple[Static | Word, ...]
+
+    @property
+    def traits(self) -> Traits:
+        return Traits.join(item for item in self.items if isinstance(item, Static))
+
+
+def is_constant(value: Value) -> TypeGuard[Static]:
+    """Say whether a value is one number, the same for all units."""
+    return isinstance(value, Static) and not value.values.ndim
+
+
+Value = Node | Word | Categorical | Block | Vector

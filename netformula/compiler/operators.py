@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from netformula.compiler import rounding
 from netformula.compiler.logic import both, compare, is_binary
 from netformula.compiler.nodes import (
     NeighbourExtreme,
@@ -50,8 +51,13 @@ class Neighbours:
         return Static(replace(self._traits(constant(1)), radius=0), values, (matrix,))
 
     def sum(self, x: Node, divisor: np.ndarray | None = None) -> Node:
+        if not self.weighted and (parts := rounding.as_count(x)) is not None:
+            # As a count, the sum keeps the exact route open.
+            base, rise, treated = parts
+            moving = rounding.derive(np.multiply, self.sum(treated, divisor), rise)
+            return rounding.derive(np.add, self.sum(base, divisor), moving)
         traits = self._traits(x, divided=divisor is not None)
-        return settle(NeighbourSum(traits, self.matrix, x, self.weighted, divisor))
+        return settle(rounding.gather(NeighbourSum(traits, self.matrix, x, self.weighted, divisor)))
 
     def mean(self, x: Node) -> Node:
         return self.sum(x, np.where(self.degree.values > 0, self.degree.values, 1.0))
@@ -65,16 +71,18 @@ class Neighbours:
         ):
             # As a count, the operator keeps the exact route open.
             return _any(self, x) if extreme is np.maximum else _all(self, x)
-        return settle(NeighbourExtreme(self._traits(x), self.matrix, x, extreme))
+        return settle(rounding.gather(NeighbourExtreme(self._traits(x), self.matrix, x, extreme)))
 
 
 def _majority(neighbours: Neighbours, x: Node) -> Node:
     half = neighbours.degree.values / 2
-    return compare(">", neighbours.sum(x), constant(half if neighbours.weighted else half // 1))
+    half = half if neighbours.weighted else half // 1
+    return rounding.compare(">", neighbours.sum(x), constant(half))
 
 
 def _at_least(neighbours: Neighbours, x: Node, k: Node | float) -> Node:
-    return compare(">=", neighbours.sum(compare("==", x, 1)), k)
+    least = k if isinstance(k, Node) else constant(k)
+    return rounding.compare(">=", neighbours.sum(compare("==", x, 1)), least)
 
 
 def _any(neighbours: Neighbours, x: Node) -> Node:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,11 +13,17 @@ from netformula.compiler.operators import OPERATORS
 from netformula.compiler.table import Column, Table
 from netformula.errors import suggest
 from netformula.frames import normal_name
-from netformula.language.syntax import Call, Chain, Expr, Name
+from netformula.language.syntax import Call, Chain, Expr, Items, Name, ungroup
 from netformula.network.graph import Graph
 from netformula.network.units import name_units
 
-CONSTANTS = {"True": True, "TRUE": True, "False": False, "FALSE": False}
+CONSTANTS: dict[str, bool | float] = {
+    **dict.fromkeys(("True", "TRUE", "T"), True),
+    **dict.fromkeys(("False", "FALSE", "F"), False),
+    **dict.fromkeys(("NA", "NA_real_", "NA_integer_", "NA_character_", "NaN", "np.nan"), np.nan),
+    **dict.fromkeys(("Inf", "np.inf"), np.inf),
+    **dict.fromkeys(("pi", "np.pi"), np.pi),
+}
 
 
 @dataclass
@@ -31,6 +38,7 @@ class Scope:
     treatment: str = ""
     observed: np.ndarray = field(default_factory=lambda: np.zeros(0))
     notes: list[str] = field(default_factory=list)
+    outcomes: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         for name, (place, _) in self.definitions.items():
@@ -58,20 +66,92 @@ class Scope:
         value = self.context.get(expr.name)
         return value if isinstance(value, list) else None
 
+    def resolve(self, expr: Expr) -> Expr:
+        """Strip parentheses, and follow a name to the expression that it stands for."""
+        expr = ungroup(expr)
+        for _ in self.definitions:
+            if not isinstance(expr, Name) or expr.name not in self.definitions:
+                break
+            expr = ungroup(self.definitions[expr.name][1])
+        return expr
+
+    def column_of(self, expr: Expr) -> Column | None:
+        """Return the column that an expression is, if it is one and not the treatment."""
+        name = self.resolve(expr)
+        return self.covariate(name) if isinstance(name, Name) else None
+
+    def built_in(self, expr: Expr) -> bool | float | None:
+        """Return the value of a name such as TRUE or NA, unless the user has taken that name."""
+        name = self.resolve(expr)
+        if not isinstance(name, Name) or name.name in self.table:
+            return None
+        if name.name in self.context and not callable(self.context[name.name]):
+            return None
+        return CONSTANTS.get(name.name)
+
+    def is_na(self, expr: Expr) -> bool:
+        value = self.built_in(expr)
+        return value is not None and bool(np.isnan(value))
+
+    def calls(self, expr: Expr, *names: str) -> bool:
+        """Say whether an expression calls one of these built-in functions."""
+        if not isinstance(expr, Call) or expr.function.name not in names:
+            return False
+        return not callable(self.context.get(expr.function.name))
+
+    def parts(self, expr: Expr) -> tuple[Expr, ...] | None:
+        """Return the parts of a tuple, however it is spelled."""
+        expr = self.resolve(expr)
+        if isinstance(expr, Call) and self.calls(expr, "c", "list", "interaction"):
+            pairs = zip(expr.keywords, expr.children, strict=True)
+            return tuple(child for key, child in pairs if key is None) or None
+        return expr.children if isinstance(expr, Items) else None
+
     def check_known(self, name: Name) -> None:
         """Refuse a name that stands for no value."""
         if name.name in self.table or name.name in self.definitions or name.name in CONSTANTS:
             return
         if name.name in self.context and not callable(self.context[name.name]):
             return
-        hint = suggest(name.name, sorted([*self.table.names, *self.definitions, *self.context]))
-        if name.name in OPERATORS or name.name in self.context:
-            hint = f" To call the function, write {name.name}(...)."
-        elif name.name == "in":
-            hint = " There is no %in%: write `x == 1 or x == 2`."
-        raise name.error(
-            f"`{name.name}` is not a column of the data."
-            + (hint or " Check its spelling; a text value needs quotes.")
+        hint = self._instead_of(name.name) or " Check its spelling; a text value needs quotes."
+        raise name.error(f"`{name.name}` is not a column of the data.{hint}")
+
+    def _instead_of(self, name: str) -> str:
+        if name in OPERATORS or name in self.context:
+            return f" To call the function, write {name}(...)."
+        if name in ("None", "NULL", "nan", "null"):
+            return " A missing value is NA, and is.na(x) tests for one."
+        prefix, _, rest = name.partition(".")
+        if rest and re.fullmatch(r"i|ib\d+|ibn", prefix):
+            return f" For Stata's {name}, one dummy a level, write C({rest})."
+        if rest in self.table and re.fullmatch(r"[LFDS]\d*", prefix, re.IGNORECASE):
+            return " There are no lags or differences: compute the column beforehand."
+        if rest in self.table:
+            return f" For the column itself write `{rest}`."
+        # Names that differ in a number, such as wave1 and wave2, are different things.
+        known = sorted([*self.table.names, *self.definitions, *self.context])
+        numbers = re.findall(r"\d+", name)
+        return suggest(name, [other for other in known if re.findall(r"\d+", other) == numbers])
+
+    def walk(self, expr: Expr) -> Iterator[Expr]:
+        """Yield an expression and all that is inside it, through named expressions."""
+        waiting, opened = [expr], set()
+        while waiting:
+            yield (item := waiting.pop())
+            waiting += item.children[::-1]
+            if isinstance(item, Name) and item.name in self.definitions and item.name not in opened:
+                opened.add(item.name)
+                waiting.append(self.definitions[item.name][1])
+
+    def uses_treatment(self, expr: Expr) -> bool:
+        return any(
+            isinstance(item, Name) and normal_name(item.name) == self.treatment
+            for item in self.walk(expr)
+        )
+
+    def uses_network(self, expr: Expr) -> bool:
+        return any(
+            isinstance(item, Call) and item.function.name in OPERATORS for item in self.walk(expr)
         )
 
     def columns_in(self, expr: Expr, skip: tuple[str, ...] = ()) -> Iterator[Name]:

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from netformula.compiler.logic import is_binary
-from netformula.errors import NetformulaError, count
+from netformula.errors import NetformulaError
 from netformula.frames import normal_name, pick
+from netformula.origin import place_of
 from netformula.storage import Stored
 
 TRUTH = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 _DATES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period")
-_MOSTLY = 0.8
-_FEW_LEVELS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +25,9 @@ class Column(Stored, kind="column"):
 
     `kind` is "number", "text", "category" or "date". Labels that all read as numbers or as yes/no
     have `numbers` as well as `codes`, and so do integers too large for a float.
+
+    `declared` has all of a categorical's levels, used or not. `bits` is the precision in which the
+    numbers were held. `places` keeps the words for the rows that a message has pointed to.
     """
 
     name: str
@@ -34,6 +35,11 @@ class Column(Stored, kind="column"):
     numbers: np.ndarray | None
     codes: np.ndarray | None = None
     levels: list[Any] | None = None
+    declared: list[Any] | None = None
+    ordered: bool = False
+    logical: bool = False
+    bits: int = 64
+    places: dict[int, str] = field(default_factory=dict)
 
     @property
     def missing(self) -> np.ndarray:
@@ -48,41 +54,13 @@ class Column(Stored, kind="column"):
         if self.codes is not None and self.levels is not None:
             return self.codes, self.levels
         codes, levels = pd.factorize(self.numbers, sort=True)
-        return codes, [tidy(level) for level in levels]
+        return codes, [self.meant(level) for level in levels]
 
-    def near_twins(self) -> tuple[Any, Any] | None:
-        """Return two levels that differ only in case, spacing, width or a final full stop."""
-        seen: dict[str, Any] = {}
-        for level in self.levels or ():
-            key = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".")
-            if seen.setdefault(key, level) != level:
-                return seen[key], level
-        return None
-
-    def doubt(self) -> tuple[int | None, str] | None:
-        """If this is probably not meant as categories, return the row to blame and the reason."""
-        if self.kind == "date":
-            return None, "holds dates or times. Convert it to a number first"
-        if self.kind != "text":
-            return None
-        codes, levels = self.categories()
-        numeric = pd.Series(levels, dtype=object).str.fullmatch(
-            r"\s*[-+]?[$€£]?([0-9][0-9,. ]*|[.,][0-9]+)([eE][-+]?[0-9]+)?%?\s*"
-        )
-        cells = np.append(numeric.to_numpy(dtype=bool), False)[codes]
-        stray = np.flatnonzero(~cells & (codes >= 0))
-        if len(stray) and cells.sum() >= _MOSTLY * (codes >= 0).sum():
-            others = f" ({count(len(stray), 'such cell')} in all)" if len(stray) > 1 else ""
-            return int(stray[0]), (
-                f"holds numbers except for the text {levels[codes[stray[0]]]!r}{others}. Correct "
-                "the cell or leave it empty"
-            )
-        if not len(stray) and len(levels) > _FEW_LEVELS:
-            return None, (
-                f"holds {len(levels):,} different numbers stored as text, such as {levels[0]!r}. "
-                "Check the file's decimal mark, or convert it with pandas.to_numeric"
-            )
-        return None
+    def meant(self, value: float) -> int | float:
+        """Return a value as it was typed: 0.1 for the float32 nearest to 0.1."""
+        if self.bits == 64 or float(value).is_integer():
+            return tidy(value)
+        return float(str(np.dtype(f"float{self.bits}").type(value)))
 
 
 def tidy(value: float) -> int | float:
@@ -92,14 +70,22 @@ def tidy(value: float) -> int | float:
 
 def read_column(name: str, series: pd.Series) -> Column:
     """Copy a series of any pandas dtype."""
+    if (arrow := getattr(series.dtype, "pyarrow_dtype", None)) and getattr(arrow, "ordered", False):
+        import pyarrow
+
+        series = pyarrow.array(series).to_pandas()
     declared = isinstance(series.dtype, pd.CategoricalDtype)
     inferred = "categorical" if declared else pd.api.types.infer_dtype(series, skipna=True)
     if series.dtype.kind == "c" or inferred == "complex":
         raise NetformulaError(f"Column `{name}` holds complex numbers. Use real ones.")
     if series.dtype.kind in "biuf" or inferred in _NUMERIC:
-        numbers = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        try:
+            numbers = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        except OverflowError:
+            raise _too_large(name) from None
         if inferred != "integer" or not (np.abs(numbers) >= 2.0**53).any():
-            return Column(name, "number", numbers)
+            bits = _bits(series, numbers) if inferred == "floating" else 64
+            return Column(name, "number", numbers, logical=inferred == "boolean", bits=bits)
         codes, uniques = pd.factorize(series, sort=True)
         return Column(name, "number", numbers, codes, [int(level) for level in uniques])
     try:
@@ -108,7 +94,11 @@ def read_column(name: str, series: pd.Series) -> Column:
         raise NetformulaError(
             f"Column `{name}` holds lists or other containers. Give it one value a cell."
         ) from None
-    levels = [_plain(level, declared) for level in uniques]
+    every = _declared(name, series) if declared else None
+    if every is None:
+        levels = [_plain(name, level, False) for level in uniques]
+    else:
+        levels = [every[code] for code in uniques.codes]
     words = [str(level).strip().casefold() for level in levels]
     if set(words) <= {*TRUTH, ""}:  # "Yes" and "yes " are one answer
         spelling = dict(sorted(zip(words, levels, strict=True), key=lambda pair: str(pair[1])))
@@ -119,10 +109,43 @@ def read_column(name: str, series: pd.Series) -> Column:
     codes = np.array([place.get(level, -1) for level in levels] + [-1])[codes]
     dated = inferred in _DATES or series.dtype.kind in "mM"
     kind = "category" if declared else "date" if dated else "text"
-    return Column(name, kind, _as_numbers(kept, codes), codes, kept)
+    if every is not None:
+        every = [level for level in dict.fromkeys(every) if str(level).strip()]
+    ordered = declared and bool(series.dtype.ordered)
+    return Column(name, kind, _as_numbers(kept, codes), codes, kept, every, ordered)
 
 
-def _plain(level: Any, declared: bool) -> Any:
+def _declared(name: str, series: pd.Series) -> list[Any]:
+    categories = series.dtype.categories
+    if categories.dtype.kind == "f":
+        column = read_column(name, pd.Series(categories))
+        return [column.meant(value) for value in np.asarray(column.numbers)]
+    return [_plain(name, level, True) for level in categories]
+
+
+def _bits(series: pd.Series, numbers: np.ndarray) -> int:
+    """Return the precision of a column of floats, even if it was widened on its way here."""
+    dtype = getattr(series.dtype, "numpy_dtype", series.dtype)
+    if isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8:
+        return 8 * dtype.itemsize
+    with np.errstate(over="ignore", invalid="ignore"):
+        for values in (numbers[:100], numbers):
+            if not np.array_equal(values.astype(np.float32), values, equal_nan=True):
+                return 64
+        # Halves and quarters fit any float, and so show nothing.
+        return 32 if (np.abs(numbers * 1024 - np.rint(numbers * 1024)) > 0).any() else 64
+
+
+def _too_large(name: str) -> NetformulaError:
+    return NetformulaError(
+        f"Column `{name}` holds an integer beyond 10**308, the largest number there is room for. "
+        "Correct it, or make the column text if its values are labels."
+    )
+
+
+def _plain(name: str, level: Any, declared: bool) -> Any:
+    if isinstance(level, int) and level.bit_length() > 1023:
+        raise _too_large(name)
     if isinstance(level, bool | np.bool_):
         return bool(level) if declared else str(level)
     if isinstance(level, int | float | np.integer | np.floating):
@@ -158,3 +181,12 @@ class Table:
         if name not in self.used:
             self.used[name] = read_column(name, pick(self._frame, name, "column"))
         return self.used[name]
+
+    def place(self, column: Column, row: int) -> str:
+        """Say where a cell is: its line in the file, if the column came from one."""
+        if row not in column.places:
+            rows = self._frame
+            if rows is not None and column.name in map(normal_name, rows.columns):
+                rows = pick(rows, column.name, "column")
+            column.places[row] = place_of(rows, row)
+        return column.places[row]

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-import pandas as pd
-from formulaic import Formula
 from formulaic.parser import DefaultOperatorResolver
 from formulaic.parser.types import Factor, OrderedSet, Term
 
@@ -20,19 +19,20 @@ _MOST_PRODUCTS = 100 * MAX_TERMS
 
 @cache
 def _operator(symbol: str) -> Any:
-    table = DefaultOperatorResolver().operator_table
-    return next(operator for operator in table[symbol] if operator.arity == 2)
+    operators = DefaultOperatorResolver().operators
+    return next(one for one in operators if one.symbol == symbol and one.arity == 2)
 
 
-def expand(expr: Expr) -> list[tuple[Expr, ...]]:
+def expand(expr: Expr, note: Callable[[str], None]) -> list[tuple[Expr, ...]]:
     """Return the terms as tuples of factors, main effects first, without the intercept."""
-    algebra = _Algebra()
+    algebra = _Algebra(note)
     terms = sorted(algebra.terms(expr), key=lambda term: len(term.factors))
     return [tuple(algebra.factors[f.expr] for f in term.factors) for term in terms if term.factors]
 
 
 class _Algebra:
-    def __init__(self) -> None:
+    def __init__(self, note: Callable[[str], None]) -> None:
+        self._note = note
         self.factors: dict[str, Expr] = {}
         self._products = 0
 
@@ -44,6 +44,8 @@ class _Algebra:
             return OrderedSet([_INTERCEPT] if expr.value else [])
         if isinstance(expr, Unary):
             inner = self.terms(expr.children[0])
+            if expr.operator == "-":
+                self._check_removal(expr.children[0], OrderedSet(), inner)
             return inner if expr.operator == "+" else OrderedSet()
         if not isinstance(expr, Chain):
             key = f"`{expr.name}`" if isinstance(expr, Name) else expr.text
@@ -59,7 +61,14 @@ class _Algebra:
                 self._spend(expr, 1, len(added) // 2)
                 continue
             left = self._combine("+", left, OrderedSet(added), expr) if added else left
-            left, added = self._combine(symbol, left, self.terms(child), expr), []
+            right, added = self.terms(child), []
+            if symbol == "-":
+                self._check_removal(child, left, right)
+            elif len(right) == 1 and list(left) == list(right) and child.text != "1":
+                self._note_square(expr.text, child.text, f"{child.text}^2")
+            if symbol == "%in%" and right:  # within all of the factors on the right at once
+                right = OrderedSet([Term([f for term in right for f in term.factors])])
+            left = self._combine(":" if symbol == "%in%" else symbol, left, right, expr)
         return self._combine("+", left, OrderedSet(added), expr)
 
     def _power(self, base: OrderedSet[Term], expr: Chain) -> OrderedSet[Term]:
@@ -69,11 +78,30 @@ class _Algebra:
                 "Among terms, ** crosses terms up to a whole number of times. For a power of a "
                 f"value write I({expr.text})."
             )
+        if len(base) == 1 and exponent.value > 1:
+            text = expr.children[0].text
+            self._note_square(expr.text, text, f"{text.replace(':', ' * ')}^{exponent.text}")
         # formulaic's own ** lists every tuple of terms; repeating `:` gives the same set sooner.
         result = base
         for _ in range(min(int(exponent.value), len(base)) - 1):
             result = self._combine(":", result, base, expr)
         return result
+
+    def _note_square(self, written: str, term: str, power: str) -> None:
+        self._note(
+            f"Among terms, `{written}` crosses `{term}` with itself, which adds nothing. For the "
+            f"power, write I({power})."
+        )
+
+    def _check_removal(
+        self, removed: Expr, left: OrderedSet[Term], right: OrderedSet[Term]
+    ) -> None:
+        if any(term.factors for term in right) and not any(term in left for term in right):
+            self._note(
+                f"Among terms, `- {removed.text}` removes a term, and there is no such term before "
+                f"it, so it does nothing. To subtract, write I(x - {removed.text}); to adjust for "
+                f"it, write `+ {removed.text}`."
+            )
 
     def _combine(
         self, symbol: str, left: OrderedSet[Term], right: OrderedSet[Term], expr: Expr
@@ -94,32 +122,3 @@ class _Algebra:
                 f"This expands to too many terms: the limit is {MAX_TERMS:,}. Use fewer "
                 "interactions."
             )
-
-
-def code_categories(
-    terms: list[tuple[str, ...]], categorical: set[str]
-) -> list[tuple[int, tuple[tuple[str, bool], ...]]]:
-    """Ask formulaic which categorical factors lose their first level, so that the rank is full.
-
-    Returns pieces of terms: the term's position, and its factors each with whether it is reduced.
-    The answer depends only on the formula's structure, so a two-row stand-in frame serves as data.
-    """
-    if not categorical:
-        return [(at, tuple((key, False) for key in term)) for at, term in enumerate(terms)]
-    keys = list(dict.fromkeys(key for term in terms for key in term))
-    alias = {key: f"f{at}" for at, key in enumerate(keys)}
-    frame = pd.DataFrame(
-        {
-            alias[key]: pd.Categorical(["a", "b"]) if key in categorical else [0.0, 1.0]
-            for key in keys
-        }
-    )
-    listed = [Term([Factor(alias[key], eval_method="lookup") for key in term]) for term in terms]
-    intercept = Term([Factor("1", eval_method="literal")])
-    matrix = Formula([intercept, *listed], _ordering="none").get_model_matrix(frame, output="numpy")
-    structure = matrix.model_spec.structure
-    return [
-        (at, tuple((keys[int(part.factor.expr[1:])], part.reduced) for part in piece.factors))
-        for at, row in enumerate(structure[1:])
-        for piece in row.scoped_terms
-    ]

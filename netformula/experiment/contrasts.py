@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from netformula.compiler.exposure import Exposure
-from netformula.errors import NetformulaError, examples
+from netformula.errors import NetformulaError, examples, shown
 
 MOST_DEFAULT_LEVELS = 4
 Pair = tuple[int, int]
@@ -40,7 +40,7 @@ def choose_contrasts(exposure: Exposure, named: Any, possible: list[int]) -> lis
     if not listed or not all(isinstance(pair, list) and len(pair) == 2 for pair in listed):
         raise NetformulaError(
             f"A contrast names two levels of the exposure, such as contrast=({levels[-1]!r}, "
-            f"{levels[0]!r}), but this is {_written(named)!r}. Give a list for several."
+            f"{levels[0]!r}), but this is {shown(named)}. Give a list for several."
         )
     pairs = []
     for pair in listed:
@@ -48,15 +48,13 @@ def choose_contrasts(exposure: Exposure, named: Any, possible: list[int]) -> lis
         for level in pair:
             if (code := exposure.find(level)) is None or code not in possible:
                 raise NetformulaError(
-                    f"No unit can have the exposure level {_written(level)!r} named in the "
+                    f"No unit can have the exposure level {shown(level)} named in the "
                     f"contrast. The levels of {exposure.text} are {examples(levels, 10)}."
                 )
             codes.append(code)
         if codes[0] == codes[1] or (codes[0], codes[1]) in pairs:
             problem = "compares a level with itself" if codes[0] == codes[1] else "is named twice"
-            raise NetformulaError(
-                f"The contrast {_written(pair)!r} {problem}. Change or remove it."
-            )
+            raise NetformulaError(f"The contrast {shown(pair)} {problem}. Change or remove it.")
         pairs.append((codes[0], codes[1]))
     return pairs
 
@@ -68,7 +66,3 @@ def present_codes(exposure: Exposure, codes: np.ndarray) -> list[int]:
 
 def _depth(value: Any) -> int:
     return 1 + _depth(value[0]) if isinstance(value, list) and value else 0
-
-
-def _written(value: Any) -> Any:
-    return tuple(map(_written, value)) if isinstance(value, list) else value

@@ -11,8 +11,10 @@ from scipy import sparse
 from netformula.compiler.columns import Recipe, compile_columns
 from netformula.compiler.exposure import UNDEFINED, Exposure
 from netformula.compiler.expressions import Compiler
+from netformula.compiler.missing_codes import note_missing_codes
 from netformula.compiler.nodes import constant
 from netformula.compiler.scope import Scope
+from netformula.compiler.slips import note_slips
 from netformula.compiler.table import Column, Table
 from netformula.design.moments import MOMENTS, Moments, Sampler
 from netformula.errors import NetformulaError, count, examples
@@ -66,6 +68,9 @@ class Experiment:
         outcome.check(self.target.mask)
         self.target.exclude("with no outcome", np.isnan(self.outcome))
         self._handle_missing(adjusting.filled, scope)
+        note_slips(program, raw, recipes)
+        parts = [program.outcome, program.terms, self.exposure.source, *self.target.conditions]
+        note_missing_codes(raw, parts, self.target.mask)
         self.own_level = sorted(adjusting.own_level)
         self._choose_levels(program, raw)
         self.rows = np.flatnonzero(self.target.mask)

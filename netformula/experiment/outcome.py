@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
+from netformula.compiler import suspects
 from netformula.compiler.expressions import Compiler
 from netformula.compiler.nodes import Categorical
-from netformula.errors import examples
+from netformula.compiler.table import TRUTH
+from netformula.errors import count, examples
+from netformula.experiment.selection import follows_outcome
 from netformula.frames import normal_name
 from netformula.language.syntax import Expr
 
 _LARGEST = 1e100
+_MOST_CODES = 5
 
 
 class Outcome:
@@ -18,13 +22,16 @@ class Outcome:
 
     def __init__(self, compiler: Compiler, expr: Expr) -> None:
         self._scope, self._expr, self.text = compiler.scope, expr, expr.text.strip("`")
+        self._compiler = compiler
+        self._names, leading = (
+            {normal_name(name.name) for name in self._scope.columns_in(expr, skip)}
+            for skip in ((), ("-", "/"))
+        )
+        self._guarded = leading or self._names
+        self._scope.outcomes |= self._names
         value = compiler.value(expr)
         if isinstance(value, Categorical) and not _reads_as_numbers(value):
-            raise expr.error(
-                f"The outcome `{self.text}` holds text ({examples(value.levels, 3)}), and it must "
-                f"be a number. For a yes-or-no outcome write I({expr.text} == "
-                f"{(value.levels or ('yes',))[-1]!r}) ~ ..."
-            )
+            raise expr.error(self._not_numbers(value))
         node = compiler.number(expr)
         if node.dynamic:
             raise expr.error(
@@ -33,24 +40,62 @@ class Outcome:
             )
         self.values = node.at(self._scope.observed).copy()
         self._networked = node.traits.networked
-        self._names, leading = (
-            {normal_name(name.name) for name in self._scope.columns_in(expr, skip)}
-            for skip in ((), ("-", "/"))
+
+    def _not_numbers(self, value: Categorical) -> str:
+        column, levels = self._scope.column_of(self._expr), value.levels
+        if column is not None and (labelled := suspects.labelled_number(column)):
+            return labelled
+        yes = [level for level in levels if TRUTH.get(str(level).strip().casefold())]
+        if all(isinstance(level, int | float) for level in levels):
+            fix = "Write it without C() or factor(), or compare it with a threshold."
+        elif len(levels) == 2 and yes:
+            fix = f"For a yes-or-no outcome write I({self._expr.text} == {yes[0]!r}) ~ ..."
+        else:
+            fix = (
+                "Set any value that means no answer to missing. Then give each value a number, or "
+                f'for the share with one of them write I({self._expr.text} == "value") ~ ...'
+            )
+        return (
+            f"The outcome `{self.text}` holds text or categories ({examples(levels, 3)}), and it "
+            f"must be a number. {fix}"
         )
-        self._guarded = leading or self._names
+
+    def _blanked(self) -> list[np.ndarray]:
+        """Return the units that each part of the outcome's expression sets to missing."""
+        blanked = self._compiler.blanked
+        return [blanked[item.text] for item in self._scope.walk(self._expr) if item.text in blanked]
+
+    def _readings(self) -> list[np.ndarray]:
+        """Return the outcome, and the columns that it is computed from."""
+        if self._scope.column_of(self._expr) is not None:
+            return [self.values]
+        columns = (self._scope.table[name].numbers for name in sorted(self._guarded))
+        return [self.values, *(values for values in columns if values is not None)]
+
+    def decides(self, kept: np.ndarray, in_part: bool) -> bool:
+        """Say whether a choice of units looks made from the outcome."""
+        return any(follows_outcome(values, kept, in_part) for values in self._readings())
 
     def check(self, rows: np.ndarray) -> None:
         """Refuse values that are infinite, or undefined although their columns are not missing."""
         faulty = np.abs(self.values) > _LARGEST
         if not self._networked:
-            gaps = [self._scope.table[name].missing for name in self._names]
+            gaps = [self._scope.table[name].missing for name in self._names] + self._blanked()
             faulty |= np.isnan(self.values) & ~np.any(gaps, axis=0)
         if (faulty := faulty & rows).any():
             raise self._expr.error(
                 f"The outcome `{self.text}` is infinite, undefined or beyond {_LARGEST:g} for "
-                f"{self._scope.name_units(faulty)}. Use a transformation that is defined for them, "
-                "such as log1p, or set their outcome to missing."
+                f"{self._scope.name_units(faulty)}. Correct their values, or use a transformation "
+                "that is defined for every unit: log1p is, for counts and amounts that can be 0."
             )
+        for lost in self._blanked():
+            for values in self._readings()[1:]:
+                if _more_than_codes(values[lost]) and follows_outcome(values, ~lost, False):
+                    self._scope.note(
+                        f"`{self.text}` leaves out {count(int(lost.sum()), 'unit')} by their "
+                        "outcome. Treatment moves the outcome, so the rest are no longer "
+                        "randomised and the estimate is biased. Keep every real value."
+                    )
 
     def forbid(self, expr: Expr, where: str, reason: str) -> None:
         """Refuse an expression that uses the outcome.
@@ -59,11 +104,19 @@ class Outcome:
         """
         for name in self._scope.columns_in(expr):
             if normal_name(name.name) in self._guarded:
-                other = " If it is only part of the outcome, compute that as a column beforehand."
+                other = (
+                    " If this column was measured before treatment, compute the outcome as a "
+                    "column of its own."
+                )
                 raise name.error(
                     f"The outcome `{name.name}` cannot be used {where}. {reason}"
                     + other * (len(self._names) > 1)
                 )
+
+
+def _more_than_codes(values: np.ndarray) -> bool:
+    distinct = np.unique(values[np.isfinite(values)])
+    return len(distinct) > _MOST_CODES or distinct.tolist() == [0]
 
 
 def _reads_as_numbers(value: Categorical) -> bool:

@@ -22,6 +22,7 @@ class Target:
         self.mask = self.in_subset = np.ones(size, bool)
         self.excluded: dict[str, int] = {}
         self.subset = ""
+        self.conditions: list[Expr] = []
 
     def exclude(self, reason: str, units: np.ndarray) -> None:
         if number := int((units & self.mask).sum()):
@@ -58,6 +59,7 @@ class Target:
                 )
                 conditions.append(raw.condition(source, "The subset", fix).at(raw.scope.observed))
                 texts.append(source.text)
+                self.conditions.append(source)
             elif source is not None:
                 conditions.append(source)
                 texts.append("the rows given")
@@ -68,6 +70,14 @@ class Target:
                         f"The subset is the same as the treatment `{raw.scope.treatment}` or its "
                         f"opposite, and it cannot depend on treatment. {_AFTER_THE_FACT}."
                     )
+            if source is not None and outcome.decides(
+                conditions[-1] == 1, in_part=not isinstance(source, Expr)
+            ):
+                raw.scope.note(
+                    f"The subset ({texts[-1]}) follows the values of the outcome `{outcome.text}`, "
+                    "so it was probably made from it, and the estimate would be biased. "
+                    f"{_AFTER_THE_FACT}."
+                )
         self.subset = " and ".join(f"({t})" if len(texts) > 1 else t for t in texts)
         for values in conditions:
             self.exclude("outside the subset", values == 0)

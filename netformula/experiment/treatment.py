@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from netformula.compiler.expressions import Compiler
-from netformula.compiler.nodes import Node
+from netformula.compiler.nodes import Node, is_constant
 from netformula.compiler.scope import Scope
 from netformula.compiler.table import Column
 from netformula.design.assignment import Assignment
 from netformula.design.designs import Bernoulli, Cluster, Complete, Design
-from netformula.errors import NetformulaError, examples, suggest
+from netformula.errors import NetformulaError, count, examples, shown, suggest
+from netformula.experiment.recoding import recoding_advice
 from netformula.frames import normal_name
 from netformula.language.parser import parse_expression
-from netformula.language.syntax import Expr, Items, Program, Text, ungroup
+from netformula.language.syntax import Chain, Expr, Program, Text, ungroup
 
 # Each design statement's class, required arguments and optional ones.
 _STATEMENTS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
@@ -54,7 +56,7 @@ def set_treatment(program: Program, design: Design | None, scope: Scope) -> np.n
         )
     column = scope.table[str(name)]
     if not column.binary:
-        raise NetformulaError(_recode(column))
+        raise NetformulaError(recoding_advice(scope.table, column))
     values = np.asarray(column.numbers)
     scope.treatment, scope.observed = column.name, np.nan_to_num(values)
     return values
@@ -71,31 +73,27 @@ def _infer(program: Program, scope: Scope) -> str:
         if exposure is None:
             scope.note(
                 f"No treatment was named, so `{binary[0]}`, the one 0/1 column {where}, is taken "
-                f"to be it. Say so with a design statement, such as `{binary[0]} ~ Bernoulli(0.5)`."
+                f"to be it. Say so with a design statement: {_designs(binary[0])}."
             )
         return binary[0]
     if binary:
         raise searched.error(
             f"The treatment could be any of the 0/1 columns {where}: {examples(binary)}. Name it "
-            f"with a design statement such as `{binary[0]} ~ Bernoulli(0.5)`, or with treatment= "
-            "in the design."
+            f"with treatment= in the design, or with a design statement: {_designs('name')}."
         )
     pairs = [name for name in names if len(scope.table[name].categories()[1]) == 2]
     if exposure is not None and (pairs or len(names) == 1):
-        raise searched.error(_recode(scope.table[(pairs or names)[0]]))
+        raise searched.error(recoding_advice(scope.table, scope.table[(pairs or names)[0]]))
     raise searched.error(
-        f"There is no 0/1 column {where} to be the treatment. Name it with a design statement, "
-        "such as `D ~ Bernoulli(0.5)`."
+        f"There is no 0/1 column {where} to be the treatment. Name it with a design statement: "
+        f"{_designs('name')}."
     )
 
 
-def _recode(column: Column) -> str:
-    levels, name = column.categories()[1], column.name
-    treated = levels[-1] if levels else 1
+def _designs(name: str) -> str:
     return (
-        f"The treatment `{name}` must be 0/1, True/False or yes/no, but it holds "
-        f"{examples([repr(level) for level in levels])}. Recode it; if {treated!r} means treated "
-        f"and no value is missing: data[{name!r}] = (data[{name!r}] == {treated!r}).astype(int)"
+        f"`{name} ~ Bernoulli(p)`, `{name} ~ Complete()` or `{name} ~ Cluster(group, p)`, "
+        "whichever the experiment used"
     )
 
 
@@ -108,8 +106,8 @@ def bind_design(design: Design | None, compiler: Compiler, observed: np.ndarray)
         design = Bernoulli(share)
         scope.note(
             f"No design was given, so `{scope.treatment}` is assumed to be Bernoulli({share:.4g}), "
-            "independent at the observed share. State the real design, as in "
-            f"`{scope.treatment} ~ Bernoulli(0.5)`."
+            "independent at the observed share. State the real design: "
+            f"{_designs(scope.treatment)}."
         )
     return design._bind(_DesignData(compiler, observed))
 
@@ -143,14 +141,16 @@ class _DesignData:
         if (expr := self._expression(source)) is not None:
             return self._static(expr, self._compiler.number(expr)), expr.text
         if isinstance(source, int | float | np.number):
+            if isinstance(source, int) and abs(source) > sys.float_info.max:
+                raise NetformulaError(f"The design's {role} is {shown(source)}. Use a probability.")
             return np.full(len(self.observed), float(source)), f"{source:.4g}"
         if (values := getattr(source, "numbers", None)) is None:
             raise NetformulaError(f"The design's {role} must hold numbers.")
         return values, role
 
     def groups(self, source: Any, role: str) -> tuple[np.ndarray, list[str], str]:
-        if isinstance(source, Items):
-            source = source.children
+        if isinstance(source, Expr):
+            source = self._scope.parts(source) or source
         several = isinstance(source, list | tuple)
         parts = [self._labels(part, role) for part in (source if several else [source])]
         for codes, _, text in parts:
@@ -171,7 +171,38 @@ class _DesignData:
         if isinstance(source, Column):
             return *source.categories(), role
         if (expr := self._expression(source)) is None:
-            raise NetformulaError(f"Name the column that holds each unit's {role}, not {source!r}.")
+            raise NetformulaError(
+                f"Name the column that holds each unit's {role}, not {shown(source)}."
+            )
         value = self._compiler.as_categories(expr)
         codes = pd.Index(value.codes, dtype=float).get_indexer(self._static(expr, value.node))
+        if is_constant(value.node):
+            self._report_one_group(expr, role)
+        self._note_merged_groups(ungroup(expr), len(value.levels), role)
         return codes, list(value.levels), expr.text
+
+    def _report_one_group(self, expr: Expr, role: str) -> None:
+        if role != "block":
+            raise expr.error(
+                f"`{expr.text}` is one number, and the column that holds each unit's {role} is "
+                "needed here, as in Cluster(village, p)."
+            )
+        treated = count(int(np.nansum(self.observed)), "treated unit")
+        self._scope.note(
+            f"In Complete({expr.text}), the argument names the blocks, so {expr.text} only puts "
+            f"all units in one. The number treated is taken from the data, which has {treated} of "
+            f"{len(self.observed):,}. If the experiment fixed that number, write Complete()."
+        )
+
+    def _note_merged_groups(self, expr: Expr, groups: int, role: str) -> None:
+        """Catch `by=school + grade`, which is arithmetic."""
+        if not isinstance(expr, Chain) or not set(expr.operators) <= {"+", "*", "/", "and"}:
+            return
+        columns = [self._scope.column_of(child) for child in expr.children]
+        codes = [column.categories()[0] for column in columns if column is not None]
+        if len(codes) == len(columns) and pd.MultiIndex.from_arrays(codes).nunique() > groups:
+            self._scope.note(
+                f"`{expr.text}` is computed as one number, which joins different combinations into "
+                f"one {role}. For a {role} of each combination, write "
+                f"by=({', '.join(child.text for child in expr.children)})."
+            )

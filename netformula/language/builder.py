@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 from typing import Any, NamedTuple
 
 from lark import Token
@@ -29,7 +30,19 @@ from netformula.limits import MAX_NESTING
 
 CLAUSES = ("exposure", "contrast", "subset", "bandwidth")
 DESIGNS = ("Bernoulli", "Complete", "Cluster")
-_SYNONYMS = {"^": "**", "&": "and", "%%": "%"}
+_SYNONYMS = {
+    "^": "**",
+    "&": "and",
+    "&&": "and",
+    "|": "or",
+    "||": "or",
+    "!": "not",
+    "%%": "%",
+    "%/%": "//",
+}
+# Quoted text is matched too, so that a `#` inside it is passed over.
+_COMMENT = re.compile(r"""`[^`\n]+`|"[^"\n]*"|'[^'\n]*'|(#[^\n]*)""")
+_USAGE = {"Bernoulli": "Bernoulli(p)", "Complete": "Complete()", "Cluster": "Cluster(group, p)"}
 
 
 class _Model(NamedTuple):
@@ -63,8 +76,9 @@ class Builder(Transformer_NonRecursive):
         return span, text, children, depth
 
     def number(self, token: Token) -> Number:
-        number = Number(*self._head(token, token, token.value), float(token))
-        exact = not token.isdigit() or token.lstrip("0") in ("", f"{number.value:.0f}")
+        digits = token.removesuffix("L")
+        number = Number(*self._head(token, token, token.value), float(digits))
+        exact = not digits.isdigit() or digits.lstrip("0") in ("", f"{number.value:.0f}")
         if not math.isfinite(number.value) or not exact:
             raise number.error("This number is too large to hold exactly. Use a smaller one.")
         return number
@@ -85,11 +99,14 @@ class Builder(Transformer_NonRecursive):
 
     def unary(self, operator: Token, child: Expr) -> Unary:
         text = f"not {child.text}" if operator == "not" else operator + child.text
-        return Unary(*self._head(operator, child, text, (child,)), operator.value)
+        head = self._head(operator, child, text, (child,))
+        return Unary(*head, _SYNONYMS.get(operator.value, operator.value))
 
     def chain(self, *parts: Any) -> Expr:
         if len(parts) == 1:
             return parts[0]
+        if parts[1].type == "COMPARE" and _ends_in_negation(parts[0]):
+            raise parts[2].error("This is a second comparison. Join two comparisons with `and`.")
         text = "".join(
             part.text if isinstance(part, Expr) else ":" if part == ":" else f" {part} "
             for part in parts
@@ -153,7 +170,9 @@ class Builder(Transformer_NonRecursive):
         if len(designs) > 1:
             raise designs[1].call.error("A formula has one design statement. Remove this one.")
         model = self._only_model([item for item in statements if isinstance(item, _Model)])
-        return Program(*model, designs[0] if designs else None, definitions)
+        found = _COMMENT.finditer(self.source)
+        comments = tuple(Span(self.source, *match.span()) for match in found if match[1])
+        return Program(*model, designs[0] if designs else None, definitions, comments)
 
     def _only_model(self, models: list[_Model]) -> _Model:
         if len(models) == 1:
@@ -166,13 +185,27 @@ class Builder(Transformer_NonRecursive):
         for model in models:
             lone = model.terms.function if isinstance(model.terms, Call) else model.terms
             if isinstance(lone, Name) and not model.clauses and lone.name not in ("C", "I"):
+                if lone.name in DESIGNS:
+                    raise lone.error(
+                        f"A design needs its brackets: write `{model.outcome.text} ~ "
+                        f"{_USAGE[lone.name]}`. Here p is the probability of treatment that the "
+                        "experiment used; Complete() treats a fixed number of units."
+                    )
                 hint = suggest(lone.name, DESIGNS)
                 if hint or (lone is not model.terms and lone.name[0].isupper()):
                     raise lone.error(
                         f"`{model.terms.text}` is not a design. Expected Bernoulli(p), Complete(), "
-                        f"Complete(by=block) or Cluster(group, p=0.5).{hint}"
+                        f"Complete(by=block) or Cluster(group, p).{hint}"
                     )
         raise models[1].outcome.error(
             "A formula has one model statement, and this is a second. Fit each on its own; to "
-            "state a design, write `D ~ Bernoulli(p)`, `D ~ Complete()` or `D ~ Cluster(group)`."
+            "state a design, write `D ~ Bernoulli(p)`, `D ~ Complete()` or `D ~ Cluster(group, p)`."
         )
+
+
+def _ends_in_negation(expr: Expr) -> bool:
+    while isinstance(expr, Chain | Unary):
+        if isinstance(expr, Unary) and expr.operator == "not":
+            return True
+        expr = expr.children[-1]
+    return False

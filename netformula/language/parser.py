@@ -17,7 +17,8 @@ from netformula.limits import MAX_CHARACTERS
 
 _OPERATORS = frozenset(
     ("PLUS", "MINUS", "STAR", "SLASH", "COLON", "POWER", "FLOOR_OR_MOD", "COMPARE", "AMPERSAND")
-) | {"AND", "OR", "NOT", "_TILDE", "_BAR", "_COMMA", "_EQUALS", "_DEFINE"}
+) | {"R_FLOOR_OR_MOD", "IN", "AND", "OR", "NOT", "BANG"}
+_JOINERS = _OPERATORS | {"_TILDE", "_BAR", "_COMMA", "_EQUALS", "_DEFINE"}
 
 _EXPECTED = {
     "NAME": "a column, a function",
@@ -36,15 +37,20 @@ _HINTS = {
     "`": "Close the backtick on the same line.",
     '"': "Close the quotation on the same line.",
     "'": "Close the quotation on the same line.",
-    "!": "Write `not` for negation.",
+    **dict.fromkeys("\u2018\u2019\u201c\u201d", "Type straight quotes."),
+    **dict.fromkeys("\u2212\u2013\u2014", "Type a plain `-` for a minus sign."),
+    "\u2264": "Write `<=`.",
+    "\u2265": "Write `>=`.",
+    "~": "`~` stands once in a statement. Write `!` or `not` for negation.",
+    "in": "Write `%in%`, as in g %in% c(1, 2); for its opposite, !(g %in% c(1, 2)).",
+    "if": "Choose units with the clause subset=, and values with ifelse(condition, yes, no).",
     ".": "List the columns by name: a formula has no `.` and no attribute access.",
     "$": "Write the column's name alone, in `backticks` if this is part of it.",
     "{": "Write I(...) for arithmetic.",
-    "|": "`|` starts the clauses, after the terms; write `or` for logic.",
+    "|": "`|` starts the clauses, after the terms.",
     "=": "Write `==` to compare, and `:=` to name an expression.",
-    "[": "A formula has no indexing; use subset= to choose units.",
-    ":": "`:` joins terms; inside a call or a clause, multiply with `*`.",
-    "&": "Write one `&`; among terms, put a condition inside I(...).",
+    "[": "A formula has no indexing. Write a column's name alone; subset= chooses units.",
+    ":": "`:` joins terms; inside a call, multiply with `*`.",
 }
 
 
@@ -56,20 +62,24 @@ def grammar_path() -> Path:
     return packaged if packaged.exists() else checkout
 
 
-class _Continuation:
-    """Drop the line breaks that stand inside brackets or beside an operator."""
+class _Layout:
+    """Drop the line breaks that do not end a statement, and tell `|` as OR from `|` as a bar."""
 
     always_accept = ("_END",)
 
     def process(self, stream: Iterator[Token]) -> Iterator[Token]:
-        depth, previous, held = 0, "", None
+        depth, previous, held, in_model = 0, "", None, False
         for token in stream:
             if token == "\n":
-                if depth == 0 and previous not in _OPERATORS and held is None:
+                if depth == 0 and previous not in _JOINERS and held is None:
                     held = token
                 continue
-            if held is not None and token.type not in _OPERATORS:
+            if held is not None and token.type not in _JOINERS:
                 yield held
+                in_model = False
+            if token.type == "_BAR" and (depth or not in_model):
+                token = token.update(type="OR")
+            in_model = token.type == "_TILDE" or (in_model and token.type != "_END")
             depth += (token.type in ("LPAR", "LSQB")) - (token.type in ("RPAR", "RSQB"))
             previous, held = token.type, None
             yield token
@@ -81,7 +91,7 @@ def _parser() -> Lark:
         grammar_path().read_text(encoding="utf-8"),
         parser="lalr",
         lexer="basic",
-        postlex=_Continuation(),  # type: ignore[arg-type]
+        postlex=_Layout(),  # type: ignore[arg-type]
         start=["program", "fragment"],
     )
 
@@ -127,11 +137,13 @@ def _unexpected(text: str, error: UnexpectedToken) -> NetformulaError:
     words = [word for kind, word in _EXPECTED.items() if kind in accepted]
     if accepted == {"NAME"}:
         words = ["a clause: exposure=, contrast=, subset= or bandwidth="]
+    if token == "|" and "RPAR" in accepted:
+        words = ["`)`"]
     words = words or ["the end of the statement"]
     expected = words[0] if len(words) == 1 else f"{', '.join(words[:-1])} or {words[-1]}"
     clause = (
         "After `|` comes a clause such as `exposure=D`. Write C(group) among the terms for fixed "
-        "effects, and `or` for logic."
+        "effects. For logic in a clause, write `or`, or put the condition in brackets."
     )
     if token.type == "$END":
         end = token.end_pos or 0
@@ -141,16 +153,25 @@ def _unexpected(text: str, error: UnexpectedToken) -> NetformulaError:
         )
     found = "end of line" if token == "\n" else f"`{token[:40]}`"
     hint = _HINTS.get(token.value, "")
+    among_terms = "AND" not in accepted and bool(accepted & {"RPAR", "_BAR"})
     if token.type == "DESIGN":
         hint = f"A design is a statement of its own: `D ~ {token}(...)`."
-    elif token.type in ("COMPARE", "AND", "OR", "NOT", "FLOOR_OR_MOD") and "COLON" in accepted:
-        hint = "Among terms, put arithmetic and conditions inside I(...)."
+    elif token == "|" and "RPAR" in accepted:
+        hint = (
+            "Close the bracket before the clauses. There are no random effects: C(group) adjusts "
+            "for groups, and Cluster(group, p) says that they were treated whole."
+        )
     elif token.type == "COMPARE" and "AND" in accepted:
         hint = "Join two comparisons with `and`."
-    elif token.type in ("NAME", "NUMBER") and "PLUS" in accepted:
-        hint = "Put a name with spaces, or one that starts with a digit, in `backticks`."
-    elif token.type == "_BAR" and "RPAR" in accepted:
-        hint = "Close the bracket before the clauses; write `or` for logic, C(group) for groups."
+    elif token.type in ("BANG", "NOT") and "AND" in accepted:
+        hint = "Negate the whole condition, as in !(g %in% c(1, 2))."
+    elif token.type in ("BANG", "NOT") or (token.type in _OPERATORS and among_terms):
+        hint = "Among terms, put arithmetic and conditions inside I(...)."
+    elif token.type in ("NAME", "NUMBER") and "PLUS" in accepted and not hint:
+        hint = (
+            "Join terms with `+`. Put a name with spaces, or one that starts with a digit, in "
+            "`backticks`."
+        )
     elif token.type == "_COMMA" and "_BAR" in accepted:
         hint = "Join terms with `+`, and start the clauses with `|`."
     elif accepted == {"_EQUALS"}:

@@ -18,6 +18,10 @@ class Span:
     start: int
     end: int
 
+    @property
+    def text(self) -> str:
+        return self.source[self.start : self.end]
+
     def error(self, message: str) -> NetformulaError:
         """Build an error that shows this span's line, with carets under the span."""
         first = self.source.rfind("\n", 0, self.start) + 1
@@ -102,14 +106,19 @@ class Call(Expr):
     def bind(
         self, required: tuple[str, ...], optional: tuple[str, ...] = (), positional: int = 99
     ) -> dict[str, Expr]:
-        """Match the arguments to parameters; those after the first `positional` must be named."""
+        """Match the arguments to parameters; those after the first `positional` must be named.
+
+        As in R, the named arguments are matched first, and the others fill the places left.
+        """
         name, parameters = self.function.name, required + optional
         usage = f"{name}({', '.join([*required, *(f'{option}=' for option in optional)])})"
         bound: dict[str, Expr] = {}
-        for position, (keyword, child) in enumerate(zip(self.keywords, self.children, strict=True)):
-            if keyword is None and position >= min(len(parameters), positional):
+        named = {keyword.name for keyword in self.keywords if keyword is not None}
+        free = [key for key in parameters[:positional] if key not in named]
+        for keyword, child in zip(self.keywords, self.children, strict=True):
+            if keyword is None and not free:
                 raise child.error(f"Too many arguments. Expected {usage}.")
-            key = parameters[position] if keyword is None else keyword.name
+            key = free.pop(0) if keyword is None else keyword.name
             if key not in parameters:
                 raise (keyword or child).error(
                     f"`{name}` has no option `{key}`. Expected {usage}." + suggest(key, parameters)
@@ -138,6 +147,7 @@ class Program:
     clauses: dict[str, Expr]
     design: DesignStatement | None
     definitions: dict[str, tuple[Name, Expr]]
+    comments: tuple[Span, ...] = ()
 
 
 def ungroup(expr: Expr) -> Expr:

@@ -1,0 +1,141 @@
+"""Statements that are valid, and almost surely not what was meant."""
+
+from __future__ import annotations
+
+import re
+
+from netformula.compiler.base import BaseCompiler
+from netformula.compiler.columns import Recipe
+from netformula.compiler.logic import is_binary
+from netformula.compiler.nodes import Node
+from netformula.compiler.operators import OPERATORS
+from netformula.compiler.scope import Scope
+from netformula.language.builder import CLAUSES
+from netformula.language.syntax import Call, Chain, Expr, Name, Program, Span, ungroup
+
+_YES_OR_NO = ("majority", "any_nbr", "all_nbr", "at_least")
+_WORD = r"(?:[ci]\.)?([^\W\d][\w.]*|`[^`\n]+`)"
+_LAST_WORD = re.compile(rf"{_WORD}(\([^()]*\))?[ \t]*$")
+_CROSSED = re.compile(rf"(##?)([ \t]*){_WORD}[ \t]*($|[-+*:#|;(])")
+
+
+def note_slips(program: Program, raw: BaseCompiler, recipes: list[Recipe]) -> None:
+    scope = raw.scope
+    for comment in program.comments:
+        _interaction_as_comment(scope, program, comment)
+    _sum_of_outcomes(scope, program.outcome)
+    _clause_as_definition(scope, program)
+    _ratio_as_nesting(scope, program.terms)
+    if "exposure" in program.clauses:
+        _sum_of_exposures(raw, program.clauses["exposure"])
+    else:
+        _spillover_without_exposure(scope, program.terms, recipes)
+
+
+def _interaction_as_comment(scope: Scope, program: Program, comment: Span) -> None:
+    """Catch Stata's `X##g` and `X#g`."""
+    source, terms = comment.source, program.terms.span
+    line = source[
+        max(source.rfind("\n", 0, comment.start) + 1, comment.start - 200) : comment.start
+    ]
+    before, after = _LAST_WORD.search(line), _CROSSED.match(comment.text)
+    among_terms = comment.start > terms.start and not source[terms.end : comment.start].strip()
+    if not (among_terms and after and line.strip()):
+        return
+    sign, gap, name, follows = after.groups()
+    glued = not gap and line == line.rstrip()
+    column = name.strip("`") in scope.table
+    more = bool(re.search(r"\|\s*\w+\s*=", comment.text))
+    if not ((glued and (column or follows or sign == "##")) or (column and (sign == "##" or more))):
+        return
+    if column:
+        _ = scope.table[name.strip("`")]  # so that a stored model warns again
+    first = before[1] + (before[2] or "") if before else "x"
+    second = f"C({name})" if re.match(r"#+\s*i\.", comment.text) else name
+    second += "(...)" * (follows == "(")
+    scope.note(
+        f"`#` starts a comment, so `{comment.text.strip()}` is ignored. For an interaction write "
+        f"`{first}{' * ' if sign == '##' else ':'}{second}`, with C() round any factor that holds "
+        "categories as numbers."
+    )
+
+
+def _sum_of_outcomes(scope: Scope, outcome: Expr) -> None:
+    if not isinstance(outcome, Chain) or set(outcome.operators) != {"+"}:
+        return
+    if len([child for child in outcome.children if any(scope.columns_in(child))]) > 1:
+        scope.note(
+            f"The outcome `{outcome.text}` is the sum of these columns, and gives one effect. For "
+            f"an effect on each, fit them one at a time; for the sum, write I({outcome.text})."
+        )
+
+
+def _clause_as_definition(scope: Scope, program: Program) -> None:
+    named = [name for name in CLAUSES if name in program.definitions]
+    parts = [program.outcome, program.terms, *program.clauses.values()] if named else []
+    used = {item.name for part in parts for item in scope.walk(part) if isinstance(item, Name)}
+    for name in (name for name in named if name not in used):
+        scope.note(
+            f"`{name} :=` only names an expression, and nothing uses it. For the clause, write "
+            f"`| {name}={program.definitions[name][1].text}` after the terms."
+        )
+
+
+def _ratio_as_nesting(scope: Scope, terms: Expr) -> None:
+    """Catch `income / size`: only categories have something nested in them."""
+    waiting = [terms]
+    while waiting:
+        if not isinstance(item := ungroup(waiting.pop()), Chain):
+            continue
+        waiting += item.children
+        if item.operators[0] != "/":
+            continue
+        top, bottom = item.children[:2]
+        if _is_amount(scope, top) and _is_amount(scope, bottom):
+            scope.note(
+                f"Among terms, `{top.text} / {bottom.text}` is `{top.text}` and the product "
+                f"`{top.text}:{bottom.text}`. For the ratio, write I({top.text} / {bottom.text})."
+            )
+
+
+def _is_amount(scope: Scope, expr: Expr) -> bool:
+    if (column := scope.column_of(expr)) is not None:
+        return column.kind == "number" and not column.binary
+    return scope.calls(scope.resolve(expr), "nbr_sum", "nbr_mean", "degree", "in_degree", "log")
+
+
+def _sum_of_exposures(raw: BaseCompiler, exposure: Expr) -> None:
+    """Catch `D + any_nbr(D)`, which makes one level of (1, 0) and (0, 1)."""
+    if not isinstance(exposure, Chain) or set(exposure.operators) != {"+"}:
+        return
+    values = [raw.value(child) for child in exposure.children]
+    if all(
+        isinstance(value, Node) and value.dynamic and is_binary(value.at(raw.scope.observed)).all()
+        for value in values
+    ):
+        parts = ", ".join(child.text for child in exposure.children)
+        raw.scope.note(
+            f"The exposure `{exposure.text}` is a sum, so level 1 pools the units that have either "
+            f"part. To keep them apart write exposure=({parts}); for the sum, I({exposure.text})."
+        )
+
+
+def _spillover_without_exposure(scope: Scope, terms: Expr, recipes: list[Recipe]) -> None:
+    """Catch a regression on a spillover term.
+
+    Several means or sums over neighbours are the usual adjustment of a direct effect, and pass.
+    """
+    moved = [r for r in recipes if any(n.dynamic and n.traits.radius for n, _ in r.parts)]
+    if not moved:
+        return
+    calls = [e for e in scope.walk(terms) if isinstance(e, Call) and e.function.name in OPERATORS]
+    levels = [e for e in calls if e.function.name in _YES_OR_NO and scope.uses_treatment(e)]
+    if not levels and len({call.text for call in calls if call.children}) > 1:
+        return
+    own = scope.treatment if scope.treatment.isidentifier() else f"`{scope.treatment}`"
+    term, likely = (levels[0].text,) * 2 if levels else (moved[0].name, f"any_nbr({own})")
+    scope.note(
+        f"No exposure was given, so the estimate is the direct effect of a unit's own treatment, "
+        f"and `{term}` only adjusts it. For a spillover, name one, as in `| exposure={likely}`; "
+        f"for the direct effect, say `| exposure={own}`."
+    )
