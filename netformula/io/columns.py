@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from netformula.errors import NetformulaError, warn
 from netformula.io import cells as spelling
 from netformula.io.cells import MISSING, MISSING_NUMBER, NUMBER, OTHER_MARK, SIGN
-from netformula.io.grid import Grid, bounds, content, each, holds, matches
+from netformula.io.grid import Grid, bounds, content, each, filled, holds, matches
 from netformula.io.missing import EXACT, MissingCodes, integers
 from netformula.io.separators import WHITESPACE
 
@@ -70,13 +70,12 @@ def build_frame(
 
 
 def _blank_out(cells: pa.Array, spellings: Sequence[str]) -> pa.Array:
-    # Most columns of numbers lack the characters, or are too wide, to need looking up.
-    least, top = pc.min(pc.binary_length(cells)).as_py() or 0, content(cells).max(initial=0)
-    encoded = (x.encode() for x in spellings)
-    possible = [x for x in encoded if len(x) >= least and max(x, default=0) <= top]
-    if not possible or (possible == [b"."] and not holds(cells, ".")):
-        return cells
-    return _mask(cells, pc.is_in(cells, pa.array(possible, cells.type)).to_numpy(False))
+    # Most columns of numbers are too wide, or lack the characters, to need looking up.
+    least = pc.min(pc.binary_length(cells)).as_py() or 0
+    possible = [x for x in spellings if len(x.encode()) >= least]
+    if holds(cells, "".join(x[:1] for x in possible)):
+        return _mask(cells, pc.is_in(cells, pa.array(possible, cells.type)).to_numpy(False))
+    return _mask(cells, ~filled(cells)) if "" in possible else cells
 
 
 def _mask(cells: pa.Array, where: np.ndarray) -> pa.Array:
@@ -162,21 +161,17 @@ def _numbers(column: _Column, mark: str) -> pd.Series:
 
 
 def _has_leading_zero(cells: pa.Array) -> bool:
-    text, starts = np.frombuffer(cells.buffers()[2] or b" ", np.uint8), bounds(cells)[:-1]
-    zero = np.flatnonzero(text.take(starts, mode="clip") == ord("0"))
+    text, starts = np.frombuffer(cells.buffers()[2] or b" ", np.uint8), bounds(cells)
+    zero = np.flatnonzero((text.take(starts[:-1], mode="clip") == ord("0")) & (np.diff(starts) > 1))
     zero = zero[text.take(starts[zero] + 1, mode="clip") >= ord("0")]
-    zero = zero[bounds(cells)[zero + 1] - starts[zero] > 1]
     return bool(matches(cells.take(zero), r"0\d+(?:\.\d+)?").any())
 
 
 def _with_points(cells: pa.Array) -> pa.Array:
     """Swap commas for points in one step, which is possible as no cell changes its length."""
     valid, offsets, data = cells.buffers()
-    text = np.frombuffer(data, np.uint8)
-    swapped = pa.py_buffer(text + (text == ord(",")) * np.uint8(ord(".") - ord(",")))
-    return pa.Array.from_buffers(
-        cells.type, len(cells), [valid, offsets, swapped], -1, cells.offset
-    )
+    buffers = [valid, offsets, pa.py_buffer(data.to_pybytes().replace(b",", b"."))]
+    return pa.Array.from_buffers(cells.type, len(cells), buffers, offset=cells.offset)
 
 
 def _parse(cells: pa.Array, words: bool) -> pd.Series | None:

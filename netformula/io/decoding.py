@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import codecs
+import io
 import re
+
+import numpy as np
 
 from netformula.errors import NetformulaError
 from netformula.io.source import FORMATS
@@ -27,12 +30,9 @@ def as_utf8(data: bytes, encoding: str | None = None) -> bytes:
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if named := marked or encoding or _unmarked_utf16(data):
         data = _decode_as(data, named).encode()
-    elif not data.isascii():
-        try:
-            data.decode()
-        except UnicodeDecodeError as error:
-            _refuse_binary(data)
-            data = _decode_western(data, error.start).encode()
+    elif not data.isascii() and (invalid := _first_invalid(data)) is not None:
+        _refuse_binary(data)
+        data = _decode_western(data, invalid).encode()
     _refuse_binary(data)
     # Files joined end to end keep their marks, and DOS programs end a file with Ctrl-Z.
     return (data.replace(codecs.BOM_UTF8, b"") if b"\xef" in data else data).removesuffix(b"\x1a")
@@ -53,6 +53,17 @@ def _unmarked_utf16(data: bytes) -> str | None:
     return None
 
 
+def _first_invalid(data: bytes) -> int | None:
+    """Find a byte that is not UTF-8, a piece at a time to spare a copy of the whole file."""
+    stream = io.BytesIO(data)
+    try:
+        for _ in codecs.iterdecode(iter(lambda: stream.read(2**16), b""), "utf-8"):
+            pass
+    except UnicodeDecodeError as error:
+        return stream.tell() - len(error.object) + error.start
+    return None
+
+
 def _decode_as(data: bytes, encoding: str) -> str:
     try:
         return data.decode(encoding)
@@ -65,15 +76,19 @@ def _decode_as(data: bytes, encoding: str) -> str:
 
 def _decode_western(data: bytes, invalid: int) -> str:
     """Decode as Windows-1252, which accepts nearly any bytes, unless they speak against it."""
-    if utf8 := re.search(rb"\xc3[\x80-\xbf]|\xe2\x80[\x80-\xbf]", data):
+    leads = (lead for lead in (b"\xc3", b"\xe2\x80") if lead[:1] in data)
+    if utf8 := next(filter(None, (re.search(x + rb"[\x80-\xbf]", data) for x in leads)), None):
         raise NetformulaError(
             f"the file mixes encodings: line {_line(data, utf8.start())} has UTF-8 text and line "
             f"{_line(data, invalid)} has text that is not UTF-8. Export each part again as UTF-8."
         )
     # Western words seldom have four accented letters in a row; Cyrillic or Chinese ones do.
-    if foreign := re.search(rb"[\x81\x8d\x8f\x90\x9d]|[\xa1-\xff]{4}", data):
+    high = np.flatnonzero(np.frombuffer(data, np.uint8) > 0xA0)
+    runs = high[:-3][high[3:] - high[:-3] == 3]
+    unassigned = [data.find(byte) for byte in b"\x81\x8d\x8f\x90\x9d" if byte in data]
+    if foreign := [*runs[:1], *unassigned]:
         raise NetformulaError(
-            f"line {_line(data, foreign.start())} looks like neither UTF-8 nor Windows-1252. {_FIX}"
+            f"line {_line(data, min(foreign))} looks like neither UTF-8 nor Windows-1252. {_FIX}"
         )
     return data.decode("cp1252")
 

@@ -41,16 +41,13 @@ def split_text(
     if declared := _SEP_LINE.match(head):
         sep, start = sep or declared[1], declared.end()
     body = _end(_PREAMBLE.match(head, start))
-    sep = (
-        detect_sep(head[body:] or head[start:], decimal, suffix) if sep is None else check_sep(sep)
-    )
+    sample = head[body:] or head[start:]
+    sep = detect_sep(sample, decimal, suffix) if sep is None else check_sep(sep)
     if sep != WHITESPACE:
         start = _table_start(head, start, body, sep, header)
     split = _split_spaced if sep == WHITESPACE else _split_separated
-    first_line, lower = head.count("\n", 0, start) + 1, None
-    if not head.count('"') % 2:
-        lower = _split_regular(data, cut, sep)
-    if lower is not None:
+    first_line = head.count("\n", 0, start) + 1
+    if head.count('"') % 2 == 0 and (lower := _split_regular(data, cut, sep)) is not None:
         grid = _stack(split(head[start:], first_line, sep), lower, head.count("\n") + 1)
     else:
         grid = split(head[start:] + as_text(data[cut:]), first_line, sep)
@@ -92,18 +89,17 @@ def _cells(line: str, sep: str) -> list[str]:
 def _split_regular(data: bytes, start: int, sep: str) -> pa.Table | None:
     """Split the text from `start` on with Arrow, if each line is one row of the same width."""
     quotes = data.find(b'"', start) >= 0
-    if start == len(data) or (quotes and not _paired(data, start, sep)):
+    if sep == WHITESPACE and any(data.find(mark, start) >= 0 for mark in b"#%\t"):
         return None
-    marks = b"#%\t" if sep == WHITESPACE else b""
-    if any(data.find(mark, start) >= 0 for mark in marks):
-        return None
-    rest = pa.py_buffer(data)[start:]
+    rest = np.frombuffer(data, np.uint8, offset=start)
     width = len(_cells(as_text(data[start : data.find(b"\n", start) + 1 or None]).strip("\n"), sep))
+    if width < 2 or (quotes and not _paired(data, start, sep)):
+        return None
     names = [str(place) for place in range(width)]
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(rest),
-            pyarrow.csv.ReadOptions(column_names=names or ["0"]),
+            pa.py_buffer(rest),
+            pyarrow.csv.ReadOptions(column_names=names),
             pyarrow.csv.ParseOptions(delimiter=sep, ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(
                 check_utf8=False, column_types=dict.fromkeys(names, pa.large_string())
@@ -111,24 +107,18 @@ def _split_regular(data: bytes, start: int, sep: str) -> pa.Table | None:
         )
     except pa.ArrowInvalid:
         return None
-    if quotes and len(table) != len(_positions(np.frombuffer(rest, np.uint8)[:-1], "\n")) + 1:
+    breaks = (np.count_nonzero(part == ord("\n")) for _, part in pieces(rest[:-1]))
+    if quotes and len(table) != sum(breaks) + 1:
         return None
     # Where blanks separate cells, an empty one may be a second blank.
-    empty = sep == WHITESPACE and any(
-        not pc.min(pc.binary_length(x)).as_py() for x in table.columns
-    )
-    return None if empty or width < 2 else table
-
-
-def _positions(text: np.ndarray, character: str) -> np.ndarray:
-    found = (np.flatnonzero(part == ord(character)) + at for at, part in pieces(text))
-    return np.concatenate([np.zeros(0, dtype=int), *found])
+    shortest = (pc.min(pc.binary_length(column)).as_py() for column in table.columns)
+    return None if sep == WHITESPACE and 0 in shortest else table
 
 
 def _paired(data: bytes, start: int, seps: str) -> bool:
     """Tell whether the quotation marks from `start` on come in pairs round whole cells."""
     text = np.frombuffer(data, np.uint8, offset=start)
-    quotes = _positions(text, '"')
+    quotes = np.concatenate([np.flatnonzero(part == ord('"')) + at for at, part in pieces(text)])
     outside = np.zeros(256, dtype=bool)
     outside[list(f'{seps}"\r\n'.encode())] = True
     beside = (text.take(quotes[at::2] + step, mode="clip") for at, step in ((0, -1), (1, 1)))
@@ -140,7 +130,7 @@ def _stack(top: Grid, lower: pa.Table, first_line: int) -> Grid:
         blank = pa.scalar("", pa.large_string())
         above = top.columns[place] if place < len(top.columns) else pa.repeat(blank, len(top))
         below = lower[place].chunks if place < width else [pa.repeat(blank, size)]
-        return pa.concat_arrays([above, *map(trim, below)])
+        return trim(pa.concat_arrays([above, *below]))
 
     size, width = lower.shape
     return Grid(

@@ -7,13 +7,15 @@ import io
 import warnings
 import zipfile
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from netformula.errors import NetformulaError, examples, suggest, warn
-from netformula.io.grid import Grid
+from netformula.io.grid import Grid, trim
 from netformula.io.source import FORMATS
 
 Rows = list[list[Any]]
@@ -23,19 +25,19 @@ _SHEET_FIX = "(--sheet or --edges-sheet on the command line)"
 
 def read_sheet(data: bytes, kind: str, sheet: str | int | None) -> Grid:
     """Read the chosen sheet, or the only one that is not empty."""
-    name, rows = _read_xlsx(data, sheet) if kind == "xlsx" else _read_xls(data, sheet)
-    numbers = np.arange(len(rows)) + 1
-    grid = Grid.from_rows([[_spell(x) for x in row] for row in rows], numbers, None)
-    sizes = np.full((len(rows), len(grid.columns)), np.nan)
-    for index, row in enumerate(rows):
-        sizes[index, : len(row)] = [abs(x) if type(x) in (int, float) else np.nan for x in row]
-    if len(long := numbers[(sizes >= 1e15).any(axis=1)]):
+    with warnings.catch_warnings():
+        # openpyxl warns about styles and extensions, which have no bearing on values.
+        warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
+        name, rows = _read_xlsx(data, sheet) if kind == "xlsx" else _read_xls(data, sheet)
+    columns, numbers = list(zip_longest(*rows)), np.arange(len(rows)) + 1
+    sizes = np.array([[abs(x) if type(x) in (int, float) else -1.0 for x in y] for y in columns])
+    if columns and len(long := numbers[(sizes >= 1e15).any(axis=0)]):
         warn(
             f"Sheet {name!r} has numbers of more than 15 digits (row {examples(long)}), and Excel "
             "keeps only 15. If they are ids, export them again from their source as text."
         )
-    widths = np.full(len(rows), len(grid.columns))
-    return replace(grid, sheet=name, stored=~np.isnan(sizes), widths=widths)
+    texts = [trim(pa.array(map(_spell, column), pa.large_string())) for column in columns]
+    return Grid(texts, numbers, np.full(len(rows), len(columns)), sheet=name, stored=sizes.T >= 0)
 
 
 def _spell(value: Any) -> str:
@@ -48,9 +50,9 @@ def _spell(value: Any) -> str:
     return str(value)
 
 
-def _choose(names: list[str], sheet: str | int | None, is_used: Callable[[str], bool]) -> str:
+def _choose(names: list[str], sheet: str | int | None, cells: Callable[[str], Any]) -> str:
     if sheet is None:
-        used = [name for name in names if is_used(name)]
+        used = [x for x in names if any(_spell(c.value).strip() for row in cells(x) for c in row)]
         if len(used) > 1:
             raise NetformulaError(
                 f"the workbook has several sheets with content: {examples(used, 20)}. Choose one, "
@@ -81,31 +83,19 @@ def _read_xlsx(data: bytes, sheet: str | int | None) -> tuple[str, Rows]:
         book[name].reset_dimensions()
         return book[name].iter_rows()
 
-    with warnings.catch_warnings():
-        # openpyxl warns about styles and extensions, which have no bearing on values.
-        warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
-        name = _choose(
-            [page.title for page in book.worksheets],
-            sheet,
-            lambda name: any(_spell(x.value).strip() for row in cells(book, name) for x in row),
-        )
-        rows, formulas = [], set()
-        for index, row in enumerate(cells(book, name)):
-            rows.append([cell.value for cell in row])
-            formulas |= {(index, place) for place, x in enumerate(row) if x.data_type == "f"}
-        if not formulas:
-            return name, rows
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
+    name = _choose([page.title for page in book.worksheets], sheet, partial(cells, book))
+    rows = list(cells(book, name))
+    if formulas := [cell for row in rows for cell in row if cell.data_type == "f"]:
         results = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        for index, row in enumerate(cells(results, name)):
-            rows[index] = [cell.value for cell in row]
-            for place, cell in enumerate(row):
-                if (index, place) in formulas and cell.value is None and cell.data_type != "str":
-                    raise NetformulaError(
-                        f"cell {cell.coordinate} of sheet {name!r} has a formula whose result was "
-                        "never saved. Open the workbook in Excel and save it."
-                    )
-        return name, rows
+        rows = list(cells(results, name))
+    for cell in (rows[formula.row - 1][formula.column - 1] for formula in formulas):
+        if cell.value is None and cell.data_type != "str":
+            raise NetformulaError(
+                f"cell {cell.coordinate} of sheet {name!r} has a formula whose result was never "
+                "saved. Open the workbook in Excel and save it."
+            )
+    return name, [[cell.value for cell in row] for row in rows]
 
 
 def _read_xls(data: bytes, sheet: str | int | None) -> tuple[str, Rows]:
@@ -122,11 +112,5 @@ def _read_xls(data: bytes, sheet: str | int | None) -> tuple[str, Rows]:
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
         return cell.value
 
-    def rows(name: str) -> Rows:
-        return [[value(cell) for cell in row] for row in book.sheet_by_name(name).get_rows()]
-
-    def is_used(name: str) -> bool:
-        return any(_spell(cell).strip() for row in rows(name) for cell in row)
-
-    name = _choose(book.sheet_names(), sheet, is_used)
-    return name, rows(name)
+    name = _choose(book.sheet_names(), sheet, book.sheet_by_name)
+    return name, [[value(cell) for cell in row] for row in book.sheet_by_name(name)]

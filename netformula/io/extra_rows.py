@@ -39,15 +39,13 @@ def without_totals(body: Grid, frame: pd.DataFrame) -> Grid:
     if size < 1:
         return body
     numbers = [column for _, column in frame.items() if column.dtype.kind in "iuf"]
-    columns = (column.to_numpy(float, na_value=np.nan) for column in numbers)
     if labelled:
-        shown = _label(body, size) or any(_sums(x[:size], x[size:]) for x in columns)
+        shown = _label(body, size) or any(_sums(x, size) for x in numbers)
     else:
         # With no label, every number must be its column's sum, and one alone could be by chance.
-        given = (x for x in columns if not np.isnan(x[-1]))
-        shown = size > 7 and all(_sums(x[:-1], x[-1:]) for x in given)
-        found = sum(pd.notna(column.iloc[-1]) for column in numbers)
-        shown = shown and (found > 1 or (found == 1 and not body.row(last)[0]))
+        given = [x for x in numbers if pd.notna(x.iloc[-1])]
+        enough = len(given) > 1 or (len(given) == 1 and not body.row(last)[0])
+        shown = enough and size > 7 and all(_sums(x, size) for x in given)
     which = "row" if labelled < 2 else f"{labelled} rows"
     if shown:
         warn(
@@ -62,11 +60,12 @@ def without_totals(body: Grid, frame: pd.DataFrame) -> Grid:
     return body[:size] if shown else body
 
 
-def _sums(values: np.ndarray, claims: np.ndarray) -> bool:
-    """Tell whether a claim is the sum of the values, to rounding, and unlike any one of them."""
+def _sums(column: pd.Series, size: int) -> bool:
+    """Tell whether a number after the first `size` is their sum, to rounding, and unlike each."""
+    values, claims = np.split(column.to_numpy(float, na_value=np.nan), [size])
     if np.isin(claims, values[:1000]).all() or np.isinf(values).any():
         return False
-    total = np.nansum(values)
+    total = values.sum(where=~np.isnan(values))
     close = np.isclose(claims, total, rtol=1e-6, atol=0.0051 * (abs(total) > 1))
     return bool(close.any() and not np.isclose(values, total).any())
 

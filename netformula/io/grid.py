@@ -64,11 +64,6 @@ class Grid:
         number = self.lines[index]
         return f"line {number}" if self.sep else f"row {number} of sheet {self.sheet!r}"
 
-    def filled(self, place: int) -> np.ndarray:
-        """Mark the cells of a column that are not empty."""
-        ends = bounds(self.columns[place])
-        return ends[1:] > ends[:-1]
-
 
 def each(work: Callable[[Any], Any], columns: Iterable[Any], rows: int) -> list[Any]:
     """Work on long columns side by side, which Arrow and numpy allow."""
@@ -81,6 +76,12 @@ def bounds(cells: pa.Array) -> np.ndarray:
     return np.frombuffer(cells.buffers()[1], np.int64, len(cells) + 1, 8 * cells.offset)
 
 
+def filled(cells: pa.Array) -> np.ndarray:
+    """Mark the cells that are not empty."""
+    ends = bounds(cells)
+    return ends[1:] > ends[:-1]
+
+
 def content(cells: pa.Array) -> np.ndarray:
     """View a column's bytes end to end, as one scan of these can spare a pass over each cell."""
     ends = bounds(cells)
@@ -90,7 +91,8 @@ def content(cells: pa.Array) -> np.ndarray:
 def holds(cells: pa.Array, characters: str) -> bool:
     """Tell whether any of these ASCII characters occurs in a column."""
     parts = (part.tobytes() for _, part in pieces(content(cells)))
-    return any(byte in part for part in parts for byte in characters.encode())
+    wanted = set(characters.encode())
+    return bool(wanted) and any(byte in part for part in parts for byte in wanted)
 
 
 def pieces(text: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
@@ -101,8 +103,12 @@ def pieces(text: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
 def trim(cells: pa.Array) -> pa.Array:
     """Remove the blanks round each cell."""
     # As signed bytes, whatever is not ASCII also comes before the first visible character.
-    visible = content(cells).view(np.int8).min(initial=127) > ord(" ")
-    return cells if visible else pc.utf8_trim_whitespace(cells)
+    text = content(cells).view(np.int8)
+    if text.min(initial=127) <= ord(" "):
+        ends = bounds(cells) - bounds(cells)[0]
+        if min(text.take(at, mode="clip").min() for at in (ends, ends - 1)) <= ord(" "):
+            return pc.utf8_trim_whitespace(cells)
+    return cells
 
 
 def matches(cells: pa.Array, pattern: str) -> np.ndarray:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
 from collections.abc import Iterable
 from enum import Enum, auto
 from functools import cached_property
@@ -97,7 +96,7 @@ def _is_label(grid: Grid, index: int, last: int, known: KnownIds | None, missing
     if any(is_value(x) or x in missing or (known and x in known) for x in cells if x):
         return False
     alone = grid[(np.arange(len(grid)) == index) | (np.arange(len(grid)) > last)]
-    votes = [_vote(alone, 0, place) for place in range(min(len(cells), _MOST_VOTES))]
+    votes = _votes(alone, 0)
     if Row.DATA in votes or Row.NAMES not in votes:
         return False
     # A row of units is "-,-", or ",kg,kg" with no id where every other row has its own.
@@ -149,17 +148,19 @@ def _follows_titles(
     if not (sparse or set_off or named):
         return False
     votes = _votes(grid, index)
-    if votes[Row.DATA] and not named:
+    if Row.DATA in votes and not named:
         return False
     lone_cells = all(len(row) == 1 for row in titles)
-    unanimous = votes[Row.NAMES] == min(len(cells), _MOST_VOTES)
-    if not (unanimous or (sparse and (lone_cells or named or 2 * votes[Row.NAMES] > len(cells)))):
+    names = votes.count(Row.NAMES)
+    unanimous = names == min(len(cells), _MOST_VOTES)
+    if not (unanimous or (sparse and (lone_cells or named or 2 * names > len(cells)))):
         return False
     verdict = judge(grid, index, known)
     return verdict is Row.NAMES or bool(header and verdict is Row.NO_EVIDENCE and misfits.all())
 
 
 def judge(grid: Grid, index: int, known: KnownIds | None) -> Row:
+    """Weigh the evidence on one row."""
     cells = [cell for cell in grid.row(index) if cell]
     if all(is_value(cell) or cell in MISSING for cell in cells):
         return Row.DATA
@@ -171,18 +172,16 @@ def judge(grid: Grid, index: int, known: KnownIds | None) -> Row:
             return Row.DATA
         return Row.NAMES if named else Row.MIXED
     votes = _votes(grid, index)
-    names, data = votes[Row.NAMES], votes[Row.DATA]
+    names, data = votes.count(Row.NAMES), votes.count(Row.DATA)
     if not names:
         return Row.DATA if data else Row.NO_EVIDENCE
-    if names > data or (named and _vote(grid, index, 0) is Row.NAMES):
+    if names > data or (named and votes[0] is Row.NAMES):
         return Row.NAMES
     return Row.MIXED
 
 
-def _votes(grid: Grid, index: int) -> Counter[Row]:
-    return Counter(
-        _vote(grid, index, place) for place in range(min(len(grid.columns), _MOST_VOTES))
-    )
+def _votes(grid: Grid, index: int) -> list[Row]:
+    return [_vote(grid, index, place) for place in range(min(len(grid.columns), _MOST_VOTES))]
 
 
 def _vote(grid: Grid, index: int, place: int) -> Row:
@@ -195,20 +194,17 @@ def _vote(grid: Grid, index: int, place: int) -> Row:
         return Row.DATA
     if 2 * sum(map(is_value, below)) > len(below):
         return Row.NAMES
-    shapes = Counter(map(_shape, below))
+    shapes = set(map(_shape, below))
     if _shape(cell) in shapes:
         return Row.DATA
     if _is_usual_name(cell):
         return Row.NAMES
-    numbered = sum(size for shape, size in shapes.items() if "0" in shape)
-    if below and numbered == len(below) and "0" not in _shape(cell):
+    if shapes and all("0" in shape for shape in shapes) and "0" not in _shape(cell):
         return Row.NAMES
     # In an edge list, a unit's name comes up again at either end of other edges.
     wanted = pa.array([cell], pa.large_string())
-    others = {0, 1, place} & set(range(len(grid.columns)))
-    if any(pc.is_in(grid.columns[x][index + 1 :], wanted).true_count for x in others):
-        return Row.DATA
-    return Row.NO_EVIDENCE
+    ends = (x[index + 1 :] for x in (*grid.columns[:2], grid.columns[place]))
+    return Row.DATA if any(pc.is_in(x, wanted).true_count for x in ends) else Row.NO_EVIDENCE
 
 
 def _is_usual_name(cell: str) -> bool:

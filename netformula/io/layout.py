@@ -11,7 +11,7 @@ import pandas as pd
 from netformula.errors import NetformulaError, count, examples, warn
 from netformula.io.columns import build_frame
 from netformula.io.extra_rows import without_labels, without_totals
-from netformula.io.grid import Grid
+from netformula.io.grid import Grid, content, filled
 from netformula.io.header import KnownIds, count_labels, locate
 from netformula.io.missing import MissingCodes
 from netformula.io.row_names import ROW_NAMES, has_row_names, index_by_row_names
@@ -27,13 +27,12 @@ def to_frame(
     edges: bool,
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Return the table in a grid, and its rows' numbers in the file."""
-    used = np.zeros(len(grid), dtype=bool)
-    for place in range(len(grid.columns)):
-        used |= grid.filled(place)
-    if not len(grid := grid[used]):
+    used = np.any([filled(column) for column in grid.columns], axis=0)
+    if not used.any():
         raise NetformulaError(
             "the file is empty, apart from any blank lines and comments. Export the data again."
         )
+    grid = grid[used]
     if header is not False and has_row_names(grid):
         has_header, names = True, dict(enumerate([ROW_NAMES, *grid.row(0)[:-1]]))
         check_unique(names.values())
@@ -71,14 +70,13 @@ def check_unique(names: Iterable[str], fix: str = "") -> None:
 def _check_widths(grid: Grid, has_header: bool, short_rows: bool) -> None:
     widths = grid.widths
     usual = int(np.bincount(widths[int(has_header) :], minlength=1).argmax())
-    wrong = np.zeros(len(grid), dtype=bool) if short_rows else widths != usual
-    model = int((widths == usual).argmax())
+    wrong, model = (widths != usual) & (not short_rows), int((widths == usual).argmax())
     if has_header:
         # Only empty cells at the ends of lines may set the header apart from the rows.
         named = max(place for place, name in enumerate(grid.row(0)) if name) + 1
-        unlike = np.zeros(len(grid), dtype=bool) if short_rows else widths < named
-        for place in range(widths[0], len(grid.columns)):
-            unlike |= grid.filled(place)
+        unlike = (widths < named) & (not short_rows)
+        for column in grid.columns[widths[0] :]:
+            unlike |= filled(column)
         wrong[0] = False
         if unlike.any():
             wrong, model = unlike, 0
@@ -99,7 +97,7 @@ def _check_widths(grid: Grid, has_header: bool, short_rows: bool) -> None:
 
 def _names(grid: Grid, has_header: bool, edges: bool) -> dict[int, str]:
     """Name the columns by their places, leaving out those with neither name nor content."""
-    used = [place for place in range(len(grid.columns)) if grid.filled(place).any()]
+    used = [place for place, column in enumerate(grid.columns) if content(column).size]
     if not has_header:
         return {place: f"column{place - used[0] + 1}" for place in range(used[0], used[-1] + 1)}
     given = grid.row(0)

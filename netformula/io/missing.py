@@ -52,7 +52,7 @@ class MissingCodes:
                 frame[name] = column.cat.remove_categories(gone)
                 continue
             # Unlike isin, == compares a code with single-precision numbers at their precision.
-            hit = column.isin(texts) if column.dtype.kind not in "iuf" else column.isna() & False
+            hit = column.isin([] if column.dtype.kind in "iuf" else texts)
             for number in numbers:
                 hit |= (column == number).fillna(False).astype(bool)
             if hit.any() and column.dtype.kind in "iu":

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from netformula.errors import NetformulaError, warn
 from netformula.io.cells import is_value
-from netformula.io.grid import Grid
+from netformula.io.grid import Grid, content
 from netformula.io.header import Row, judge
 
 # What their column is called until it becomes the index. No other column has an empty name.
@@ -27,7 +27,7 @@ def has_row_names(grid: Grid) -> bool:
     return (
         (grid.quoted or not unclear)
         and all(names)
-        and bool(grid.filled(len(names)).any())
+        and content(grid.columns[-1]).size > 0
         and judge(grid, 1, None) is not Row.NAMES
         and (_counts_up(labels) or len(labels.unique()) == len(labels))
     )

@@ -35,22 +35,18 @@ def check_sep(sep: str) -> str:
     )
 
 
-def without_quoted(text: str) -> str:
-    """Replace each quoted cell by a letter, so that the separators in it do not count."""
-    return re.sub(r'(?<![^\s,;|])"(?:[^"]|"")*+"', "q", text)
-
-
 def detect_sep(sample: str, decimal: str | None, suffix: str) -> str:
     """Choose the separator that runs through the longest stretch of lines."""
-    lines = [line for line in without_quoted(sample).split("\n") if line.strip()]
+    # A letter stands in for each quoted cell, so that the separators in it do not count.
+    sample = re.sub(r'(?<![^\s,;|])"(?:[^"]|"")*+"', "q", sample)
+    lines = [line for line in sample.split("\n") if line.strip()]
     lines = [line for line in lines if not re.match(r"\s*[#%] ", line)] or lines
     if not lines:
         return ","
     best = max(_CANDIDATES, key=lambda sep: _longest_run(lines, sep))
     present = sum(best in line for line in lines)
-    if present < sum(best not in line and len(line.split()) > 1 for line in lines) / 3:
-        present = 0
-    if not present:
+    spaced = sum(best not in line and len(line.split()) > 1 for line in lines)
+    if not present or present < spaced / 3:
         one_column = suffix in (".csv", ".tsv") and len(lines[0].split()) == 1
         return "," if one_column else WHITESPACE
     if _is_spaced(lines, best):

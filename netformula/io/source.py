@@ -33,11 +33,11 @@ _UNSUPPORTED = {
     rb"%PDF-": "a PDF document",
     rb"ARROW1\x00": "a Feather file",
     rb"SQLite format 3\x00": "an SQLite database",
-    rb"<[?!]|<html|<table|<graphml|<gexf": "XML or HTML",
+    rb"<[?!]|<html|<table|<gexf": "XML or HTML",
     rb'(?:\[\s*)?\{\s*"|\[\s*\[': "JSON",
 }
 _GRAPHS = {
-    rb"(?s)<.*<graphml|<graphml": "a GraphML file",
+    rb"(?s)(?=<).*<graphml": "a GraphML file",
     rb"%%MatrixMarket": "a Matrix Market file",
     rb"\*vertices\s+\d": "a Pajek file",
     rb"graph\s*\[": "a GML file",
@@ -91,12 +91,10 @@ def detect_format(data: bytes, path: Path) -> str:
 
 def refuse_other_formats(data: bytes) -> None:
     """Refuse a file that would pass for text but holds no table."""
-    for signature, description in (_GRAPHS | _UNSUPPORTED).items():
+    for signature, kind in (_GRAPHS | _UNSUPPORTED).items():
+        fix = "Read it with nf.read_network" if signature in _GRAPHS else f"Save it as {FORMATS}"
         if re.match(signature, data[:1000].lstrip(), re.IGNORECASE):
-            fix = (
-                "Read it with nf.read_network" if signature in _GRAPHS else f"Save it as {FORMATS}"
-            )
-            raise NetformulaError(f"this is {description}. {fix}.")
+            raise NetformulaError(f"this is {kind}. {fix}.")
 
 
 def import_extra(library: str, extra: str) -> Any:
