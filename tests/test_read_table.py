@@ -266,6 +266,9 @@ def test_short_rows_of_nominations(write, sep):
         ("1,refused\n2,3\n3,4\n", "header or data"),
         ("id,name\n1,Москва\n".encode("cp1251"), "line 2.*--encoding"),
         ("id,name\n1,é\n".encode() + b"2,\xe9\n", "mixes encodings"),
+        (("id,name\n" + "1,é\n" * 40_000).encode() + b"2,\xe9\n", "line 40002 has text"),
+        (b"id,name\n1,a\n2,\x81\n", "line 3.*--encoding"),
+        (b"id,name\n1,Ann\n2,Bo\0\n", "line 3 has a NUL"),
         (bytes(range(256)), "binary"),
         (gzip.compress(b"id,x\n1,2\n", mtime=0)[:-6], "gzip"),
         (b"PK\x03\x04broken", "damaged"),
@@ -333,6 +336,12 @@ def test_read_text(write, encoding):
     assert read_text(write("# é\r\nY ~ 1\rD\n".encode(encoding))) == "# é\nY ~ 1\nD\n"
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_accents_throughout_a_long_file(write, encoding):
+    frame = read_table(write(("id,name\n" + "1,é€\n" * 60_000 + "2,Bo \n").encode(encoding)))
+    assert frame["name"].value_counts().to_dict() == {"é€": 60_000, "Bo": 1}
+
+
 def test_excel_with_title_and_margin(workbook):
     table = [[None, *row] for row in [list(UNITS), *rows_of(UNITS)]]
     assert_frame_equal(read_table(workbook(units=[["Survey"], [], *table])), UNITS)
@@ -350,6 +359,12 @@ def test_excel_sheets(workbook):
     with pytest.raises(NetformulaError, match="Did you mean `second`"):
         read_table(path, sheet="secnd")
     assert rows_of(read_table(path, sheet="second")) == rows_of(read_table(path, sheet=2)) == [[2]]
+
+
+def test_a_sheet_of_notes_is_not_recommended(workbook):
+    with pytest.raises(NetformulaError, match="the one with the data") as caught:
+        read_table(workbook(notes=[["Read me"]], units=[["id"], [1]]))
+    assert "sheet='notes'" not in str(caught.value)
 
 
 def test_excel_formulas(workbook, tmp_path):

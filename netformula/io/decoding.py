@@ -19,6 +19,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+# Decoding this many bytes at a time spares a copy of the whole file.
+_PIECE = 2**16
 _FIX = (
     "Export the data again as UTF-8, or name the encoding it was saved in, such as "
     "encoding='cp1250' or encoding='gbk' (--encoding on the command line)."
@@ -32,7 +34,7 @@ def as_utf8(data: bytes, encoding: str | None = None) -> bytes:
         data = _decode_as(data, named).encode()
     elif not data.isascii() and (invalid := _first_invalid(data)) is not None:
         _refuse_binary(data)
-        data = _decode_western(data, invalid).encode()
+        data = _from_western(data, invalid)
     _refuse_binary(data)
     # Files joined end to end keep their marks, and DOS programs end a file with Ctrl-Z.
     return (data.replace(codecs.BOM_UTF8, b"") if b"\xef" in data else data).removesuffix(b"\x1a")
@@ -54,10 +56,10 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 
 def _first_invalid(data: bytes) -> int | None:
-    """Find a byte that is not UTF-8, a piece at a time to spare a copy of the whole file."""
+    """Find the first byte that is not UTF-8."""
     stream = io.BytesIO(data)
     try:
-        for _ in codecs.iterdecode(iter(lambda: stream.read(2**16), b""), "utf-8"):
+        for _ in codecs.iterdecode(iter(lambda: stream.read(_PIECE), b""), "utf-8"):
             pass
     except UnicodeDecodeError as error:
         return stream.tell() - len(error.object) + error.start
@@ -74,8 +76,8 @@ def _decode_as(data: bytes, encoding: str) -> str:
         raise NetformulaError(f"encoding={encoding!r} is not known. {_FIX}") from None
 
 
-def _decode_western(data: bytes, invalid: int) -> str:
-    """Decode as Windows-1252, which accepts nearly any bytes, unless they speak against it."""
+def _from_western(data: bytes, invalid: int) -> bytes:
+    """Recode from Windows-1252, which accepts nearly any bytes, unless they speak against it."""
     leads = (lead for lead in (b"\xc3", b"\xe2\x80") if lead[:1] in data)
     if utf8 := next(filter(None, (re.search(x + rb"[\x80-\xbf]", data) for x in leads)), None):
         raise NetformulaError(
@@ -90,14 +92,16 @@ def _decode_western(data: bytes, invalid: int) -> str:
         raise NetformulaError(
             f"line {_line(data, min(foreign))} looks like neither UTF-8 nor Windows-1252. {_FIX}"
         )
-    return data.decode("cp1252")
+    parts = (data[at : at + _PIECE] for at in range(0, len(data), _PIECE))
+    return b"".join(part.decode("cp1252").encode() for part in parts)
 
 
 def _refuse_binary(data: bytes) -> None:
-    if b"\x00" in data or len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:4096])) > 2:
+    if 0 in data or len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:4096])) > 2:
+        where = f" (line {_line(data, data.find(0))} has a NUL byte)" if 0 in data else ""
         raise NetformulaError(
-            f"the file is not text: it is damaged or in an unsupported binary format. Save the "
-            f"data as {FORMATS}. If it is text, pass encoding (--encoding on the command line)."
+            f"the file is not text{where}: it is damaged or in an unsupported binary format. Save "
+            f"the data as {FORMATS}. If it is text, pass encoding (--encoding on the command line)."
         )
 
 

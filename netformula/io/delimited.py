@@ -96,23 +96,22 @@ def _split_regular(data: bytes, start: int, sep: str) -> pa.Table | None:
     if width < 2 or (quotes and not _paired(data, start, sep)):
         return None
     names = [str(place) for place in range(width)]
+    # Where blanks separate cells, an empty one is a second blank, which shows as a null.
+    as_strings = pyarrow.csv.ConvertOptions(
+        check_utf8=False,
+        column_types=dict.fromkeys(names, pa.large_string()),
+        null_values=[""],
+        strings_can_be_null=sep == WHITESPACE,
+    )
+    reading = pyarrow.csv.ReadOptions(column_names=names)
+    parsing = pyarrow.csv.ParseOptions(delimiter=sep, ignore_empty_lines=False)
     try:
-        table = pyarrow.csv.read_csv(
-            pa.py_buffer(rest),
-            pyarrow.csv.ReadOptions(column_names=names),
-            pyarrow.csv.ParseOptions(delimiter=sep, ignore_empty_lines=False),
-            pyarrow.csv.ConvertOptions(
-                check_utf8=False, column_types=dict.fromkeys(names, pa.large_string())
-            ),
-        )
+        table = pyarrow.csv.read_csv(pa.py_buffer(rest), reading, parsing, as_strings)
     except pa.ArrowInvalid:
         return None
     breaks = (np.count_nonzero(part == ord("\n")) for _, part in pieces(rest[:-1]))
-    if quotes and len(table) != sum(breaks) + 1:
-        return None
-    # Where blanks separate cells, an empty one may be a second blank.
-    shortest = (pc.min(pc.binary_length(column)).as_py() for column in table.columns)
-    return None if sep == WHITESPACE and 0 in shortest else table
+    joined = quotes and len(table) != sum(breaks) + 1
+    return None if joined or any(column.null_count for column in table.columns) else table
 
 
 def _paired(data: bytes, start: int, seps: str) -> bool:

@@ -55,8 +55,8 @@ def _choose(names: list[str], sheet: str | int | None, cells: Callable[[str], An
         used = [x for x in names if any(_spell(c.value).strip() for row in cells(x) for c in row)]
         if len(used) > 1:
             raise NetformulaError(
-                f"the workbook has several sheets with content: {examples(used, 20)}. Choose one, "
-                f"such as sheet={used[0]!r} {_SHEET_FIX}."
+                f"the workbook has several sheets with content: {examples(used, 20)}. Pass the "
+                f"name of the one with the data as sheet {_SHEET_FIX}."
             )
         return (used or names)[0]
     if str(sheet) in names:
