@@ -1,7 +1,7 @@
 """Split text into a grid of cells, leaving out comment lines.
 
-The head of a file settles how it is written. Arrow splits the rest, or the csv module if its rows
-differ in length.
+The head of a file settles how it is written. Arrow splits the rest, or the csv module if it has
+quoted cells and its rows are irregular.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ import pyarrow.csv
 
 from netformula.errors import NetformulaError, count, examples, warn
 from netformula.io.decoding import as_text
-from netformula.io.grid import Grid, each, matches, pieces, trim
+from netformula.io.grid import Grid, each, filled, matches, pieces, trim
 from netformula.io.separators import SEP_FIX, WHITESPACE, check_sep, detect_sep
 
 _HEAD = re.compile(rb".*\n?(?:[ \t]*(?:[#%].*)?\r?\n)*+(?:.*\n?){0,200}")
@@ -140,9 +140,12 @@ def _stack(top: Grid, lower: pa.Table, first_line: int) -> Grid:
     )
 
 
+def _lines(text: str) -> pa.Array:
+    return pc.split_pattern(pa.array([text], pa.large_string()), "\n").flatten()
+
+
 def _split_spaced(text: str, first_line: int, sep: str) -> Grid:
-    lines = pc.split_pattern(pa.array([text.rstrip()], pa.large_string()), "\n").flatten()
-    lines = pc.utf8_trim_whitespace(lines)
+    lines = pc.utf8_trim_whitespace(_lines(text.rstrip()))
     numbers = np.arange(len(lines)) + first_line
     if "#" in text or "%" in text:
         comment = matches(lines, "[#%].*")
@@ -165,6 +168,20 @@ def _split_spaced(text: str, first_line: int, sep: str) -> Grid:
 
 
 def _split_separated(text: str, first_line: int, sep: str) -> Grid:
+    if '"' in text:
+        grid = _split_quoted(text, first_line, sep)
+    else:
+        used = filled(lines := _lines(text))
+        rows = pc.split_pattern(lines.filter(used), sep)
+        grid = Grid.from_rows(rows, np.flatnonzero(used) + first_line, sep)
+    if not grid.columns:
+        return grid
+    # Inside the table, a line with as many cells as the others is data whatever it starts with.
+    usual = np.bincount(grid.widths[grid.widths > 0]).argmax()
+    return grid[(grid.widths == usual) | ~matches(grid.columns[0], "[#%] .*")]
+
+
+def _split_quoted(text: str, first_line: int, sep: str) -> Grid:
     """Split with the csv module, which takes rows of any length and cells of several lines."""
     _check_quotes(text, first_line, sep)
     reader = csv.reader(io.StringIO(text), delimiter=sep, skipinitialspace=True)
@@ -186,19 +203,14 @@ def _split_separated(text: str, first_line: int, sep: str) -> Grid:
                 f"{first_line + ends[index + 1] - 1} join these lines into one row. Replace "
                 "them by the values they stand for."
             )
-    grid = Grid.from_rows(rows, np.array(ends[:-1], dtype=int) + first_line, sep)
-    if not grid.columns:
-        return grid
-    # Inside the table, a line with as many cells as the others is data whatever it starts with.
-    usual = np.bincount(grid.widths[grid.widths > 0]).argmax()
-    return grid[(grid.widths == usual) | ~matches(grid.columns[0], "[#%] .*")]
+    return Grid.from_rows(rows, np.array(ends[:-1], dtype=int) + first_line, sep)
 
 
 def _check_quotes(text: str, first_line: int, sep: str) -> None:
     """Refuse a stray quotation mark, after which a parser joins rows into one cell."""
     end = rf"\x{ord(sep):02x}\n"
     cell = rf' *(?:"(?:[^"]|"")*" *|[^" {end}][^{end}]*)?'
-    if '"' not in text or matches(pa.array([text], "large_string"), f"(?:{cell}[{end}])*{cell}")[0]:
+    if matches(pa.array([text], pa.large_string()), f"(?:{cell}[{end}])*{cell}")[0]:
         return
     line = first_line + text.count("\n", 0, _end(re.match(f"(?:{cell}[{end}])*+", text)))
     raise NetformulaError(
