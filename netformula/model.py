@@ -139,6 +139,7 @@ class Model(Stored, kind="model"):
         interact: bool = False,
         normalize: bool = True,
         small_sample: bool = True,
+        variance: str = "hac",
     ) -> Result:
         """Estimate the effects.
 
@@ -154,7 +155,11 @@ class Model(Stored, kind="model"):
         normalize : bool
             Apply phi0. Without it, columns that depend on treatment bias the estimate.
         small_sample : bool
-            Guard against overfitting. False gives the paper's estimator to the letter.
+            Guard against overfitting, correct the variance for leverage and blocks, and use
+            Student's t. False gives the paper's estimator to the letter, with normal intervals.
+        variance : {"hac", "aronow-samii"}
+            "aronow-samii" is for networks too dense for HAC. It assumes that treatment affects a
+            unit only through its exposure. The estimate is the same.
         """
         estimator = choose_estimator(
             method=method,
@@ -162,13 +167,16 @@ class Model(Stored, kind="model"):
             interact=interact,
             normalize=normalize,
             small_sample=small_sample,
+            variance=variance,
         )
         result = self._fitter.fit(estimator)
         for warning in result.warnings[len(self._compiled.experiment.notes) :]:
             warn(warning)
         return result
 
-    def compare(self, estimators: Any = None, *, small_sample: bool = True) -> Comparison:
+    def compare(
+        self, estimators: Any = None, *, small_sample: bool = True, variance: str = "hac"
+    ) -> Comparison:
         """Fit several estimators side by side. One that fails shows its reason.
 
         Parameters
@@ -176,10 +184,11 @@ class Model(Stored, kind="model"):
         estimators : list or dict, optional
             Labels of the paper's estimators, or a dict from your own labels to options of `fit`.
             The paper's twelve by default.
-        small_sample : bool
+        small_sample, variance
             As in `fit`.
         """
-        return compare(self._fitter, choose_estimators(estimators, small_sample))
+        chosen = choose_estimators(estimators, small_sample=small_sample, variance=variance)
+        return compare(self._fitter, chosen)
 
     def sensitivity(self, bandwidths: Iterable[int] | None = None, **options: Any) -> Sensitivity:
         """Refit over bandwidths (by default 0 to two above the model's), with options of `fit`."""

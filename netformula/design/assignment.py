@@ -48,8 +48,9 @@ class Assignment:
 
     `draw(rng, count, rank)` returns a boolean array of units by draws, dealing its random numbers
     out in the order of `rank`. `marginal` is each unit's probability of treatment. `independent`
-    or `blocks` opens the exact route. `clusters` marks units whose treatments are tied, for the
-    variance. `doubt` is a warning about the observed assignment.
+    or `blocks` opens the exact route. For the variance, `clusters` marks units whose treatments are
+    tied and `strata` those among which a fixed number is treated; a dependent design that gives
+    neither has them read from its draws. `doubt` is a warning about the observed assignment.
     """
 
     description: str
@@ -59,6 +60,7 @@ class Assignment:
     blocks: Blocks | None = None
     clusters: np.ndarray | None = None
     doubt: str | None = None
+    strata: np.ndarray | None = None
 
 
 def share_doubt(description: str, treated: np.ndarray, p: np.ndarray, noun: str) -> str | None:

@@ -110,6 +110,7 @@ class Complete(Design, kind="complete"):
             partial(laws.draw_complete, block, kind.ravel(), kinds),
             (treated / sizes)[block],
             blocks=Blocks(block, kind.ravel(), partial(laws.hypergeometric, kinds)),
+            strata=block,
         )
 
 

@@ -41,14 +41,14 @@ class IndependentLaw:
     """The counts' law when units are assigned independently."""
 
     def __init__(self, table: CountTable, p: np.ndarray) -> None:
-        self._table, self._p = table, p
+        self.table, self._p = table, p
         free = p[(p > 0) & (p < 1)]
         self._common = float(free[0]) if len(free) and (free == free[0]).all() else None
         self._binomials: dict[int, PoissonBinomial] = {}
 
     def _trees(self, group: Group) -> list[PoissonBinomial]:
         if self._common is None:
-            pairs = zip(self._table.sets, group.sizes, strict=True)
+            pairs = zip(self.table.sets, group.sizes, strict=True)
             return [
                 PoissonBinomial(self._p[m.indices[group.entries(m, size)]]) for m, size in pairs
             ]
@@ -65,9 +65,9 @@ class IndependentLaw:
 
         With one p for all, a set's members are alike, and the arrays are levels by units.
         """
-        sets, common = self._table.sets, self._common
+        sets, common = self.table.sets, self._common
         arrays = [np.zeros((len(codes), m.nnz if common is None else m.shape[0])) for m in sets]
-        for group in self._table.groups:
+        for group in self.table.groups:
             trees = self._trees(group)
             for at, (members, size) in enumerate(zip(sets, group.sizes, strict=True)):
                 for level, code in enumerate(codes) if size else ():
@@ -81,10 +81,21 @@ class IndependentLaw:
                         arrays[at][level, group.rows] = chance @ (trees[at].law[:, 0] * excess)
         return arrays
 
+    def covariance_matrices(self, codes: list[int]) -> list[sparse.csr_array]:
+        """Return `Cov(1(T_i = t), D_j)` as one matrix a level."""
+        sets, matrices = self.table.sets, []
+        for values in zip(*self.covariances(codes), strict=True):
+            parts = [
+                with_data(m, v if self._common is None else np.repeat(v, np.diff(m.indptr)))
+                for m, v in zip(sets, values, strict=True)
+            ]
+            matrices.append(sum(parts[1:], parts[0]))
+        return matrices
+
     def covariance_with(self, form: Affine, covariances: list[np.ndarray]) -> np.ndarray:
         """Return `Cov(1(T_i = t), G_i)`, levels by units, for an affine column G."""
         parts = []
-        for members, values in zip(self._table.sets, covariances, strict=True):
+        for members, values in zip(self.table.sets, covariances, strict=True):
             if self._common is None:
                 parts.append(np.array([form.paired_with(with_data(members, v)) for v in values]))
             else:

@@ -11,15 +11,17 @@ _ROUNDING = 1e-14
 _VANISHED = 1e-22
 
 
-def orthonormal_basis(gram: np.ndarray, weight: float) -> tuple[np.ndarray, np.ndarray]:
+def orthonormal_basis(
+    gram: np.ndarray, weight: float, allowed: np.ndarray | bool = True
+) -> tuple[np.ndarray, np.ndarray]:
     """Return W with `W' gram W = I`, and a mask of the columns kept. W is zero in the other rows.
 
     Columns are taken in order, so of two equal ones the later is dropped, as in R's `lm`. `weight`
-    is the sum of squares that a column of ones would have.
+    is the sum of squares that a column of ones would have. Only `allowed` columns are tried.
     """
     size = len(gram)
     lengths = np.sqrt(np.diag(gram))
-    alive = lengths**2 > _VANISHED * weight
+    alive = (lengths**2 > _VANISHED * weight) & allowed
     lengths = np.where(alive, lengths, 1.0)
     correlation = gram / np.outer(lengths, lengths)
     basis, kept, found = np.zeros((size, size)), np.zeros(size, bool), 0

@@ -26,18 +26,17 @@ class Kernel(Protocol):
     def gram(self, values: np.ndarray) -> np.ndarray:
         """Return `values' B values`."""
 
-    @property
-    def row_sums(self) -> np.ndarray: ...
+    def multiply(self, values: np.ndarray) -> np.ndarray:
+        """Return `B values`."""
 
     @property
-    def diagonal(self) -> np.ndarray | float: ...
+    def row_sums(self) -> np.ndarray: ...
 
 
 class Uniform:
     """B_ij = 1 within the bandwidth, and for units that draw on a common column of `shared`."""
 
     name = "uniform"
-    diagonal = 1.0
 
     def __init__(
         self,
@@ -51,6 +50,21 @@ class Uniform:
     def gram(self, values: np.ndarray) -> np.ndarray:
         return self._reach.gram(values)
 
+    def multiply(self, values: np.ndarray) -> np.ndarray:
+        return self._reach.multiply(values)
+
+    def multiply_each(self, *parts: np.ndarray) -> list[np.ndarray]:
+        """Return B times each part, in one pass."""
+        return self._reach.multiply_each(*parts)
+
+    @property
+    def squared(self) -> Uniform:
+        return self
+
+    def count_alike(self, labels: np.ndarray) -> np.ndarray:
+        """Count the units with each unit's own label that B pairs it with, itself included."""
+        return self._reach.count_alike(labels)
+
     @property
     def row_sums(self) -> np.ndarray:
         return self._reach.sizes
@@ -63,7 +77,6 @@ class Overlap:
     """
 
     name = "overlap"
-    diagonal = 1.0
 
     def __init__(
         self,
@@ -93,10 +106,12 @@ class Overlap:
         sums = self._back.multiply(values / self._lengths)
         return sums.T @ sums
 
+    def multiply(self, values: np.ndarray) -> np.ndarray:
+        return self._forward.multiply(self._back.multiply(values / self._lengths)) / self._lengths
+
     @cached_property
     def row_sums(self) -> np.ndarray:
-        sums = self._forward.multiply(self._back.multiply(1 / self._lengths))
-        return (sums / self._lengths)[:, 0]
+        return self.multiply(np.ones_like(self._lengths))[:, 0]
 
 
 class PositivePart:
@@ -126,7 +141,7 @@ class PositivePart:
         uniform = uniform[order][:, order].tocoo()
         # Components of one size are stacked, so that thousands of small ones cost one call.
         self._stacks = []
-        self.row_sums, self.diagonal = np.empty(len(rows)), np.empty(len(rows))
+        self.row_sums = np.empty(len(rows))
         for size, start, units in zip(
             *np.unique(sizes[order], return_index=True, return_counts=True), strict=True
         ):
@@ -139,13 +154,15 @@ class PositivePart:
             members = order[start : start + units].reshape(-1, size)
             self._stacks.append((members, stack))
             self.row_sums[members] = stack.sum(axis=2)
-            self.diagonal[members] = np.einsum("cii->ci", stack)
 
     def gram(self, values: np.ndarray) -> np.ndarray:
+        return values.T @ self.multiply(values)
+
+    def multiply(self, values: np.ndarray) -> np.ndarray:
         product = np.empty_like(values)
         for members, stack in self._stacks:
             product[members] = stack @ values[members]
-        return values.T @ product
+        return product
 
 
 def _components(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:

@@ -17,6 +17,8 @@ METHODS = {
     "lin": "Lin regression",
     "nd": "network-dependent (ND)",
 }
+VARIANCES = ("hac", "aronow-samii")
+FIT_OPTIONS = ("method", "weights", "interact", "normalize", "small_sample", "variance")
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Estimator(Stored, kind="estimator"):
     normalize: bool = True
     small_sample: bool = True
     plain: bool = False
+    variance: str = "hac"
 
     @property
     def adjusts(self) -> bool:
@@ -42,9 +45,10 @@ class Estimator(Stored, kind="estimator"):
 def choose_estimator(**options: Any) -> Estimator:
     """Check a user's options and return the estimator."""
     for name in options:
-        check_choice("option", name, ("method", "weights", "interact", "normalize", "small_sample"))
+        check_choice("option", name, FIT_OPTIONS)
     chosen = Estimator(**options)
     check_choice("method", chosen.method, list(METHODS))
+    check_choice("variance", chosen.variance, VARIANCES)
     check_choice("weights", chosen.weights, ("hajek", "ht"))
     for name in ("interact", "normalize", "small_sample"):
         if not isinstance(value := getattr(chosen, name), bool | np.bool_):
@@ -72,14 +76,12 @@ PAPER = {
 TABLE_2 = ("HT", "Haj", "F", "L", "ND-F", "ND-phi0(G1)", "ND-L", "ND-phi0(G2)")
 
 
-def choose_estimators(estimators: Any, small_sample: bool) -> dict[str, Estimator]:
+def choose_estimators(estimators: Any, **shared: Any) -> dict[str, Estimator]:
     """Read `estimators=`: None for the twelve, a list of their labels, or labels to options."""
-    choose_estimator(small_sample=small_sample)
+    choose_estimator(**shared)
     if isinstance(estimators, dict) and all(isinstance(o, dict) for o in estimators.values()):
         chosen = {
-            str(label): choose_estimator(
-                **{"small_sample": small_sample} | {str(k): v for k, v in options.items()}
-            )
+            str(label): choose_estimator(**shared | {str(k): v for k, v in options.items()})
             for label, options in estimators.items()
         }
     elif estimators is None or isinstance(estimators, str | list | tuple):
@@ -87,7 +89,7 @@ def choose_estimators(estimators: Any, small_sample: bool) -> dict[str, Estimato
         chosen = {}
         for label in PAPER if labels is None else labels:
             check_choice("estimator", label, list(PAPER))
-            chosen[label] = replace(PAPER[label], small_sample=small_sample)
+            chosen[label] = replace(PAPER[label], **shared)
     else:
         chosen = {}
     if not chosen:

@@ -1,49 +1,95 @@
-"""Horvitz-Thompson and Hajek contrasts of columns, and their scores."""
+"""Scores u for the variance `u'Bu`: the paper's, and those corrected for leverage."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import numpy as np
 
-_CELLS_A_BLOCK = 200_000
+from netformula.estimation.adjustment import Applied, Weights
+from netformula.estimation.regressors import Regressors, row_blocks, row_dots
+
+FITTED_EXACTLY = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
-class Arms:
-    """The two contrasted levels: `1(T_i = t) / pi_i(t)` and `1(T_i = t') / pi_i(t')`."""
+class Thinning:
+    """What blocks cost in degrees of freedom: `p'Bp / (q'Bq + rest)` for `probes = (p, q)`."""
 
-    first: np.ndarray
-    second: np.ndarray
-
-    @cached_property
-    def signed(self) -> np.ndarray:
-        """The HT weight `w_i`."""
-        return self.first - self.second
+    probes: np.ndarray
+    rest: float
 
 
-def row_blocks(matrix: np.ndarray) -> Iterator[slice]:
-    """Split the rows, so that temporaries stay small beside a matrix of hundreds of dummies."""
-    step = max(_CELLS_A_BLOCK // max(matrix.shape[1], 1), 1024)
-    return (slice(start, start + step) for start in range(0, len(matrix), step))
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """One effect's scores, with a column an outcome, and what its degrees of freedom need.
 
-
-def to_scores(columns: np.ndarray, arms: Arms, weights: str) -> np.ndarray:
-    """Overwrite each column Z with its scores, and return the columns' contrasts.
-
-    HT: `w_i Z_i - mean(w Z)`. Hajek: `w_i (Z_i - mu_Z(T_i))`, with Hajek means.
+    The variance is `u'Bu + signs' squares^2 + borrowed`, where `borrowed` stands in for the units
+    that are fitted exactly, which hold the share `exact` of `c'c`. `diagonal` is the variance if
+    units were independent. `scale` is the diagonal of C, and `room` is `1 - Q / (n_c - 2)`.
     """
-    signed = arms.signed[:, None]
-    if weights == "ht":
-        contrasts = arms.signed @ columns / len(columns)
-        columns *= signed
-        columns -= contrasts
-        return contrasts
-    means = np.array([arm @ columns / arm.sum() for arm in (arms.second, arms.first)])
-    in_first = (arms.first > 0).view(np.int8)
-    for rows in row_blocks(columns):
-        columns[rows] -= means.take(in_first[rows], axis=0)
-        columns[rows] *= signed[rows]
-    return means[1] - means[0]
+
+    u: np.ndarray
+    regressors: Regressors
+    scale: np.ndarray
+    diagonal: np.ndarray
+    borrowed: np.ndarray
+    exact: float
+    room: float
+    squares: np.ndarray | None = None
+    signs: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    thinning: Thinning | None = None
+
+
+def uncorrected(weights: Weights, applied: Applied) -> Scores:
+    """Return the paper's `e / n`."""
+    u = applied.scores(weights.effect.signed / len(weights.c))
+    diagonal = np.einsum("ij,ij->j", u, u)
+    return Scores(u, weights.effect.regressors, weights.c, diagonal, 0 * diagonal, 0.0, 1.0)
+
+
+def residual_variances(weights: Weights) -> np.ndarray:
+    """Return `v_i = 1 - 2 P_ii + sum_j P_ij^2`, for `P = X A' + (G - X A'G) L'`."""
+    regressors, centred, loadings = weights.effect.regressors, weights.centred, weights.loadings
+    variances = regressors.residual_variance.copy()
+    if centred.shape[1]:
+        gram, cross = loadings.T @ loadings, 2 * regressors.averaging.T @ loadings
+        for rows in row_blocks(centred):
+            other = centred[rows] @ gram + regressors.x[rows] @ cross - 2 * loadings[rows]
+            variances[rows] += row_dots(centred[rows], other)
+    return variances
+
+
+def borrow(
+    residuals: np.ndarray, variances: np.ndarray, informative: np.ndarray, need: float
+) -> np.ndarray:
+    """Return `need` times the mean `r^2 / v` of the informative units."""
+    if not need or not informative.any():
+        return np.zeros(residuals.shape[1])
+    return need * (np.square(residuals[informative]) / variances[informative, None]).mean(axis=0)
+
+
+def scale_of(weights: Weights, kept: np.ndarray) -> np.ndarray:
+    """Return `c_i / sqrt((M M')_ii k_i)`."""
+    plain = weights.effect.regressors.residual_variance
+    return weights.c / np.sqrt(np.where(plain < FITTED_EXACTLY, 1, plain) * kept)
+
+
+def corrected_scores(
+    weights: Weights, applied: Applied, kept: np.ndarray, credit: np.ndarray | float = 0.0
+) -> Scores:
+    """Return `u_i = (c_i r_i - credit_i) / sqrt(v_i k_i)`; `kept` is k."""
+    c, variances = weights.c, residual_variances(weights)
+    exact = variances < FITTED_EXACTLY
+    variances[exact], need = 1, c[exact] @ c[exact]
+    borrowed = borrow(applied.residuals, variances, ~exact & (c != 0), need)
+    scores = (applied.scores(c) - credit) / np.sqrt(variances)[:, None]
+    return Scores(
+        u=scores / np.sqrt(kept)[:, None],
+        regressors=weights.effect.regressors,
+        scale=scale_of(weights, kept),
+        diagonal=np.einsum("ij,ij->j", scores, scores) + borrowed,
+        borrowed=borrowed,
+        exact=float(need / (c @ c)),
+        room=1 - int(weights.kept.sum()) / max(weights.effect.units - 2, 1),
+    )

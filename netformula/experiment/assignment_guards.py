@@ -11,10 +11,10 @@ from netformula.design.assignment import share_doubt
 from netformula.design.moments import MOMENTS
 from netformula.errors import count
 from netformula.experiment.experiment import Experiment
+from netformula.experiment.overlap_guard import unreachable
 from netformula.experiment.realisation import Realisation
 from netformula.network.units import name_units
 
-FEWEST_EFFECTIVE = 30
 EXTREME_WEIGHT, EXTREME_SHARE = 20, 0.025
 ENTANGLED = 0.2
 _TOTAL_GAP, _TOTAL_Z, _TOTAL_RANGE, _TOTAL_DRAWS = 0.05, 4.0, (2 / 3, 1.5), 200
@@ -25,11 +25,11 @@ _FEWEST_HITS = 10
 def assignment_warnings(realisation: Realisation, levels: list[dict[str, Any]]) -> Iterator[str]:
     experiment = realisation.experiment
     cause = experiment.assignment.doubt or _attrition(experiment) or _target_share(experiment)
-    if cause:
-        yield cause
+    causes = [found for found in (cause, unreachable(experiment)) if found]
+    yield from causes
     for code, figures in zip(realisation.weights, levels, strict=True):
         # A cause that is already named explains the weights' total too.
-        if warning := (not cause and _total(realisation, code, figures)) or _thin(
+        if warning := (not causes and _total(realisation, code, figures)) or _thin(
             realisation, code, figures
         ):
             yield warning
@@ -63,8 +63,8 @@ def _attrition(experiment: Experiment) -> str | None:
         return None
     p, centred = assignment.marginal[rows], lost - lost.mean()
     spread = centred * np.sqrt(p * (1 - p))
-    if assignment.clusters is not None:
-        spread = np.bincount(assignment.clusters[rows], spread)
+    if (groups := experiment.moments.groups) is not None:
+        spread = spread @ groups[rows]
     if abs(centred @ (treated - p)) <= _ATTRITION_Z * np.linalg.norm(spread):
         return None
     return (
@@ -116,12 +116,6 @@ def _thin(realisation: Realisation, code: int, figures: dict[str, Any]) -> str |
             f"low as {1 / largest:.2g}, and one unit carries "
             f"{largest / figures['weight_total']:.0%} of the level's weight. The interval may be "
             f"too short. {rare}"
-        )
-    if figures["effective_size"] < FEWEST_EFFECTIVE:
-        return (
-            f"Exposure level {level!r} has {count(figures['units'], 'unit')} and an effective "
-            f"sample size of {figures['effective_size']:.0f}, too few for a normal interval. Use a "
-            "coarser exposure or a larger target, and compare result.randomization_test()."
         )
     return None
 

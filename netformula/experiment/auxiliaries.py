@@ -12,12 +12,15 @@ from netformula.compiler.nodes import Node
 from netformula.design.moments import Moments
 from netformula.errors import NetformulaError
 from netformula.estimation.options import Estimator
-from netformula.estimation.scores import Arms, row_blocks
+from netformula.estimation.regressors import row_blocks
+from netformula.estimation.stability import Suspects, degenerate
 from netformula.experiment.contrasts import Pair
 from netformula.network.units import name_units
 
 _CONSTANT = 4 * np.finfo(float).eps
 _COLUMNS_A_BATCH = 16
+# The weights `1(T_i = t) / pi_i(t)` at a contrast's two levels.
+Sides = tuple[np.ndarray, np.ndarray]
 
 
 class Auxiliaries:
@@ -109,21 +112,37 @@ class Auxiliaries:
         """Return the positions of the columns that an estimator uses."""
         return np.flatnonzero((self.plain | (not estimator.plain)) & estimator.adjusts)
 
+    def suspects(self, dynamic: np.ndarray, sides: Sides, estimator: Estimator) -> Suspects:
+        """Say which of the estimator's columns phi0 could turn into a stand-in for the exposure."""
+        chosen = self.chosen(estimator)
+        moving = self.dynamic[chosen] & estimator.normalize
+        groups = [side > 0 for side in sides]
+        groups = groups if estimator.interacted else [groups[0] | groups[1]]
+        empty, watched = np.zeros((2, len(groups), len(chosen)), bool)
+        watched |= moving
+        for at, group in enumerate(groups):
+            if moving.any():
+                values = dynamic if group.all() else dynamic.compress(group, axis=0)
+                empty[at, moving] = degenerate(values, constant=not estimator.interacted)
+            if estimator.interact and estimator.normalize and estimator.method != "lin":
+                static = self.static.compress(group, axis=0)
+                watched[at] |= (static == static[0]).all(axis=0)[chosen]
+        return Suspects(empty.ravel(), watched.ravel(), estimator.small_sample)
+
     def matrix(
-        self, outcome: np.ndarray, dynamic: np.ndarray, arms: Arms, pair: Pair, estimator: Estimator
+        self, dynamic: np.ndarray, sides: Sides, pair: Pair, estimator: Estimator
     ) -> np.ndarray:
-        """Return the outcome and then the estimator's columns, `phi0(G) = G - gamma w`.
+        """Return the estimator's columns, `phi0(G) = G - gamma w`.
 
         `gamma = E[w G] / (1/pi(t) + 1/pi(t'))`, and `E[w G] = E[G | t] - E[G | t']`. A column
         interacted with one level keeps only that level's term.
         """
         chosen = self.chosen(estimator)
         width, moving = len(chosen), np.flatnonzero(self.dynamic[chosen])
-        matrix = np.empty((len(outcome), 1 + width * (1 + estimator.interacted)))
-        matrix[:, 0] = outcome
+        matrix = np.empty((len(self._rows), width * (1 + estimator.interacted)))
         if not width:
             return matrix
-        pull = arms.signed / (1 / self._chances[pair[0]] + 1 / self._chances[pair[1]])
+        pull = (sides[0] - sides[1]) / (1 / self._chances[pair[0]] + 1 / self._chances[pair[1]])
         normalise = estimator.normalize and len(moving) > 0
         means = [self._conditional[0][code] for code in pair] if normalise else []
         for rows in row_blocks(matrix):
@@ -133,10 +152,10 @@ class Auxiliaries:
             if not estimator.interacted:
                 if means:
                     values[:, moving] -= (means[0][rows] - means[1][rows]) * shift
-                matrix[rows, 1:] = values
+                matrix[rows] = values
                 continue
-            for side, (arm, sign) in enumerate(((arms.first, 1), (arms.second, -1))):
-                half = matrix[rows, 1 + side * width : 1 + (side + 1) * width]
+            for side, (arm, sign) in enumerate(zip(sides, (1, -1), strict=True)):
+                half = matrix[rows, side * width : (side + 1) * width]
                 half[:] = values * (arm[rows, None] > 0)
                 if estimator.normalize and estimator.method != "lin":
                     half -= sign * shift * values * ~self.dynamic[chosen]

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
+import copy
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from netformula.compiler.columns import Recipe, compile_columns
 from netformula.compiler.exposure import UNDEFINED, Exposure
@@ -16,11 +17,12 @@ from netformula.compiler.nodes import constant
 from netformula.compiler.scope import Scope
 from netformula.compiler.slips import note_slips
 from netformula.compiler.table import Column, Table
-from netformula.design.moments import MOMENTS, Moments, Sampler
+from netformula.design.designs import Complete
+from netformula.design.moments import MOMENTS, REFERENCE, Moments, Sampler
 from netformula.errors import NetformulaError, count, examples
-from netformula.estimation.kernels import Kernel, Overlap, PositivePart, Uniform
 from netformula.experiment.auxiliaries import Auxiliaries
 from netformula.experiment.contrasts import choose_contrasts, present_codes, require_few_levels
+from netformula.experiment.dependence import Dependence
 from netformula.experiment.inputs import Inputs
 from netformula.experiment.outcome import Outcome
 from netformula.experiment.target import Target
@@ -36,6 +38,11 @@ _MOVED = "Treatment moves it, so the estimate would be biased. Use a value measu
 _CELLS_FOR_A_MEAN = 1_000_000
 # Measured working memory of a fit, beside the inputs.
 _BYTES_A_CELL, _BYTES_A_UNIT, _BYTES_AN_EDGE = 40, 300, 40
+_REFERENCE_DRAWS = 20
+
+
+def _width(found: list) -> int:
+    return len(found[0]) if found else -1
 
 
 class Experiment:
@@ -90,6 +97,7 @@ class Experiment:
         self._prepare_variance(program, raw)
         self.notes = scope.notes
         self.inputs = replace(inputs, columns=table.used)
+        self._program, self._scope = program, replace(scope, table=Table(None, table.used))
 
     def require_room(self, columns: int) -> None:
         """Refuse a fit that would run out of memory, before it starts."""
@@ -212,24 +220,38 @@ class Experiment:
         if bandwidth is None:
             bandwidth = automatic_bandwidth(self.distances, self.exposure.traits.radius)
         self.bandwidth = bandwidth
-        self._member = self._shared = None
-        if (clusters := self.assignment.clusters) is not None:
-            self._member = sparse.csr_array(
-                (np.ones(self.size), clusters, np.arange(self.size + 1))
-            )
-            self._shared = self.exposure.drawing_on(self._member)
-        self._kernels: dict[str, Kernel] = {}
+        self.dependence = Dependence(
+            self.distances, bandwidth, self.rows, self.codes, self.exposure, self.moments
+        )
 
-    def kernel(self, name: str, bandwidth: int) -> Kernel:
-        """Return a kernel over the target. Those at the model's own bandwidth are kept."""
-        kept = self._kernels if bandwidth == self.bandwidth else {}
-        if name not in kept:
-            arguments = self.distances, bandwidth, self.rows, self._shared
-            if name == "overlap":
-                kept[name] = Overlap(*arguments, self._member)
-            else:
-                kept[name] = Uniform(*arguments) if name == "uniform" else PositivePart(*arguments)
-        return kept[name]
+    def blind(self) -> Experiment:
+        """Return the experiment with nothing in it that was read off the observed assignment.
+
+        A randomisation test needs that to be exact. Levels and knots come from a seeded draw, and
+        a treated share that was only observed is held fixed.
+        """
+        blind = copy.copy(self)
+        if self.design_assumed:
+            design = Complete(treatment=self.treatment)
+            blind = Experiment(replace(self.inputs, design=design), self._program)
+        if not any(node.traits.fitted for node in blind.auxiliaries.nodes.values()):
+            return blind
+        found = []
+        for index in range(_REFERENCE_DRAWS):
+            drawn = blind.sampler.draw(0, REFERENCE, index)[:, 0]
+            scope = replace(self._scope, observed=drawn, notes=[])
+            adjusting = Compiler(scope, Compiler(scope))
+            with contextlib.suppress(NetformulaError):
+                recipes = compile_columns(adjusting, self._program.terms)
+                found = max(found, [recipes + blind._indicators(adjusting), drawn], key=_width)
+        if not found:
+            raise NetformulaError(
+                "The terms cannot be computed under other assignments that the design allows. Use "
+                "a lower degree in poly() or bs()."
+            )
+        given = blind.rows, self.inputs.labels, blind.moments, blind.chances
+        blind.auxiliaries = Auxiliaries(*found, *given)
+        return blind
 
     @cached_property
     def own_treatment_gaps(self) -> list[float]:

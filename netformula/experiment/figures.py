@@ -8,11 +8,10 @@ import numpy as np
 from scipy import special
 
 from netformula.estimation.kernels import Kernel
-from netformula.estimation.scores import to_scores
 from netformula.experiment.auxiliaries import Auxiliaries
 from netformula.experiment.contrasts import Pair
 from netformula.experiment.experiment import Experiment
-from netformula.experiment.realisation import Realisation
+from netformula.experiment.realisation import Fit, Realisation
 
 BINS = np.linspace(0, 1, 21)
 _FALSE_ALARMS, _LEAST_THRESHOLD = 0.001, 4.0
@@ -40,20 +39,27 @@ def level_figures(realisation: Realisation) -> list[dict[str, Any]]:
     return figures
 
 
-def balance_figures(realisation: Realisation, pair: Pair, kernel: Kernel) -> list[dict[str, Any]]:
+def balance_figures(
+    realisation: Realisation, pair: Pair, kernel: Kernel, fit: Fit | None
+) -> list[dict[str, Any]]:
     """Contrast each static column, and each column inside a dynamic one, across the exposure.
 
     The variance is the larger of the HAC estimate and the design's own diagonal term. The first
-    alone is far too small for a rare dummy whose few units all fall at one level.
+    alone is far too small for a rare dummy whose few units all fall at one level. `fit` is one that
+    has already contrasted every column.
     """
-    experiment = realisation.experiment
-    contrasts, variances = realisation.unadjusted(pair, kernel)
-    rows = _balance(experiment, experiment.auxiliaries, pair, contrasts[1:], variances[1:])
-    if experiment.factors.static.any():
-        columns, arms = experiment.factors.static.copy(), realisation.arms[pair]
-        contrasts = to_scores(columns, arms, "hajek")
-        variances = np.diag(kernel.gram(columns)) / len(columns) ** 2
-        rows += _balance(experiment, experiment.factors, pair, contrasts, variances)
+    experiment, effect, rows = realisation.experiment, realisation.effect(pair), []
+    for columns in (experiment.auxiliaries, experiment.factors):
+        static = ~columns.dynamic
+        if fit and fit.spreads is not None and columns is experiment.auxiliaries:
+            contrasts, spreads = fit.contrasts[static], fit.spreads[static]
+        elif columns.static.any():
+            centred = columns.static[:, static]
+            means, contrasts = effect.split(centred)
+            spreads = np.diag(kernel.gram(effect.scores(centred, means)))
+        else:
+            continue
+        rows += _balance(experiment, columns, pair, contrasts, spreads / len(experiment.rows) ** 2)
     return rows
 
 

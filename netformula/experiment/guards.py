@@ -1,59 +1,140 @@
-"""Warnings about one estimator's adjustment and variance.
-
-The thresholds are set so that every cell of benchmarks/calibration.py that misses its aim warns.
-"""
+"""Warnings about one estimator's adjustment and variance."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+from scipy import special
+
 from netformula.errors import count, examples
-from netformula.estimation.estimators import overfitting_load
+from netformula.estimation.adjustment import overfitting_load
 from netformula.estimation.options import Estimator
 from netformula.experiment.experiment import Experiment
+from netformula.experiment.realisation import Estimates, Realisation
 from netformula.network.reach import estimate_pairs
 
+FEWEST_DEGREES, FEWEST_EFFECTIVE = 10, 30
 WIDE_NEIGHBOURHOODS = 0.03
+MOST_FITTED_EXACTLY = 0.1
 # The effective sample size that each column needs, with and without the small-sample correction.
 EFFECTIVE_A_COLUMN = {True: 2, False: 10}
 MOST_UNCORRECTED_LOAD = 5
-_MEANINGLESS = 0.1
+
+
+def neighbourhoods(realisation: Realisation, estimator: Estimator) -> np.ndarray:
+    """Return how many target units the variance pairs each with, itself included."""
+    return realisation.dependence.kernel("uniform", learned=estimator.small_sample).row_sums
 
 
 def variance_warnings(
-    experiment: Experiment, bandwidth: int, kernel: str, neighbourhoods: dict[str, float]
+    realisation: Realisation, estimator: Estimator, fitted: Estimates, near: dict[str, float]
 ) -> dict[str, str]:
-    """Warn about the HAC variance at one bandwidth. The keys are short forms for a table."""
+    """Warn about the variance at one bandwidth. The keys are short forms for a table."""
+    experiment, bandwidth = realisation.experiment, realisation.dependence.bandwidth
     found, radius = {}, experiment.exposure.traits.radius
-    if kernel != experiment.inputs.kernel:
+    hac = estimator.variance == "hac"
+    if fitted.kernel != experiment.inputs.kernel:
         found["overlap"] = (
             f"The uniform kernel gave a variance that is not positive at bandwidth {bandwidth}, so "
             "the overlap kernel was used instead. This is a sign that neighbourhoods are large for "
-            "the sample; see model.sensitivity()."
+            "the sample; use small_sample=True, the default."
         )
-    if neighbourhoods["share"] > WIDE_NEIGHBOURHOODS:
-        cause = "Hubs, large groups and small networks do this"
-        if experiment.assignment.clusters is not None:
-            cause = "There are too few clusters, or they are too entangled"
-        elif bandwidth > 2 * radius:
-            cause += ". Try a smaller bandwidth"
-        harm = "the interval may be somewhat too short"
-        if neighbourhoods["share"] > _MEANINGLESS:
-            harm = "the HAC variance means little and the interval may be far too short"
-        found["too wide"] = (
-            f"At bandwidth {bandwidth} the average unit's neighbourhood covers "
-            f"{neighbourhoods['share']:.1%} of the target ({neighbourhoods['mean']:,.0f} of "
-            f"{len(experiment.rows):,} units), so {harm}. "
-            f"{cause}; result.randomization_test() stays valid."
+    if fitted.df.min() < FEWEST_DEGREES:
+        found["few df"] = _few_degrees(realisation, estimator, fitted, near)
+    if not estimator.small_sample and (doubt := _uncorrected(realisation, near, hac)):
+        found["too short"] = f"{doubt}, so this interval may be too short. Use small_sample=True."
+    if hac and estimator.small_sample and realisation.unreplicated:
+        level = experiment.exposure.level(realisation.unreplicated[0])
+        found["unreplicated"] = (
+            f"The units at exposure level {level!r} are all within reach of one another, so the "
+            "variance cannot see what they share and may be far too small. Use a coarser exposure, "
+            "or result.randomization_test()."
         )
-    if bandwidth < 2 * radius and _leaves_out_pairs(experiment, bandwidth, 2 * radius):
+    if (share := max(fit.scores.exact for fit in fitted.fits)) >= MOST_FITTED_EXACTLY:
+        found["exact fits"] = (
+            f"Units that hold {share:.0%} of the squared weights are fitted exactly, as when a "
+            "category has one unit at an exposure level. Their variance is taken to be the other "
+            "units', which may be too small. Use coarser categories, or none interacted; the "
+            "design's own blocks need no term."
+        )
+    if hac and bandwidth < 2 * radius and _leaves_out_pairs(experiment, bandwidth, 2 * radius):
         found["too narrow"] = (
             f"The bandwidth is {bandwidth}, but units up to {2 * radius} steps apart share "
             "treatments in their exposures. The variance leaves out that dependence and may be too "
             f"small. Use a bandwidth of at least {2 * radius}."
         )
     return found
+
+
+def _uncorrected(realisation: Realisation, near: dict[str, float], hac: bool) -> str | None:
+    experiment = realisation.experiment
+    for code, weights in realisation.weights.items():
+        if (effective := 1 / np.square(weights / weights.sum()).sum()) < FEWEST_EFFECTIVE:
+            return (
+                f"Exposure level {experiment.exposure.level(code)!r} has an effective sample size "
+                f"of {effective:.0f}, too few for a normal interval"
+            )
+    if not hac:
+        return None
+    if experiment.moments.groups is not None and experiment.moments.stated_groups is None:
+        return "The design assigns some units together, which small_sample=False does not count"
+    if near["share"] > WIDE_NEIGHBOURHOODS:
+        return (
+            f"The average unit's neighbourhood covers {near['share']:.1%} of the target, which "
+            "small_sample=False does not allow for"
+        )
+    return None
+
+
+def _few_degrees(
+    realisation: Realisation, estimator: Estimator, fitted: Estimates, near: dict[str, float]
+) -> str:
+    """Say what the interval costs, which of the possible causes apply, and what can be done."""
+    experiment, dependence = realisation.experiment, realisation.dependence
+    at = int(fitted.df.argmin())
+    df, scores, hac = fitted.df[at], fitted.fits[at].scores, estimator.variance == "hac"
+    squares = np.square(scores.scale)
+    carrying = squares.sum() ** 2 / (squares @ squares)
+    causes, cures = [], []
+    if hac and experiment.moments.groups is not None:
+        causes.append("an exposure level draws on few separate clusters")
+        cures.append("only more clusters add information")
+    elif near["mean"] > 1 and carrying > 2 * df:
+        causes.append(
+            f"the average unit is tied to {near['share']:.1%} of the target, and one to "
+            f"{near['max']:,.0f} units, so few parts of the network are independent"
+        )
+        if hac and dependence.bandwidth > 2 * max(experiment.exposure.traits.radius, 1):
+            cures.append("use a smaller bandwidth if interference cannot reach so far")
+        if hac:
+            cures.append(
+                'variance="aronow-samii" is shorter, if treatment acts only through the exposure'
+            )
+    if scores.room < 0.5:
+        causes.append("the terms use up over half of them")
+        cures.append("use fewer terms")
+    if carrying < 4 * FEWEST_DEGREES or not causes:
+        causes.append(f"in effect about {count(round(carrying), 'unit')} carry the weights")
+        cures.append("use a more common exposure level, or a subset with better overlap")
+    widening = special.stdtrit(df, 0.975) / special.ndtri(0.975)
+    return (
+        f"The standard error has only {df:.1f} degrees of freedom, which makes the 95% interval "
+        f"{widening:.2f} times as long as a normal one. The cause is that {', and '.join(causes)}. "
+        f"What can be done: {'; '.join(cures)}. result.randomization_test() needs no variance "
+        "formula."
+    )
+
+
+def unstable_warnings(kept: list[str], estimator: Estimator) -> Iterator[str]:
+    """Warn of harmful columns that the paper's estimator keeps."""
+    if kept and not estimator.small_sample:
+        yield (
+            f"Nearly empty or collinear in the data: {examples([f'`{name}`' for name in kept], 3)}"
+            ". Under phi0 such a column stands in for the exposure, and can ruin the estimate. "
+            "Remove it, or use small_sample=True, which leaves it out."
+        )
 
 
 def _leaves_out_pairs(experiment: Experiment, bandwidth: int, wider: int) -> bool:

@@ -23,13 +23,14 @@ _MOST_TASKS, _FEWEST_DRAWS = 100, 10
 
 @dataclass
 class Draws:
-    """Estimates and standard errors as draws by estimators by contrasts; NaN where a fit failed.
+    """Estimates, standard errors and df as draws by estimators by contrasts; NaN where a fit failed.
 
     `sums` and `hits` are, by contrasted level and target unit, the outcome's total and count.
     """
 
     estimates: np.ndarray
     errors: np.ndarray
+    df: np.ndarray
     fallbacks: np.ndarray
     sums: np.ndarray
     hits: np.ndarray
@@ -62,6 +63,7 @@ def redraw(
         for part, task in zip(results, tasks, strict=True):
             rows = slice(task.start - indices.start, task.stop - indices.start)
             total.estimates[rows], total.errors[rows] = part.estimates, part.errors
+            total.df[rows] = part.df
             total.fallbacks += part.fallbacks
             total.sums += part.sums
             total.hits += part.hits
@@ -73,8 +75,14 @@ def redraw(
 def _compute_shared_parts(experiment: Experiment, estimators: list[Estimator]) -> None:
     """Fill the experiment's caches here, so that no worker repeats the work."""
     _ = experiment.sampler.rank
+    dependence = experiment.dependence
     if estimators:
-        _ = experiment.kernel(experiment.inputs.kernel, experiment.bandwidth).row_sums
+        _ = dependence.kernel(experiment.inputs.kernel).row_sums
+    if any(one.small_sample and one.variance == "hac" for one in estimators):
+        _ = dependence.kernel(experiment.inputs.kernel, learned=True), dependence.pairs
+        _ = dependence.strata
+    if any(one.variance != "hac" for one in estimators):
+        _ = dependence.joint.impossible
     if any(one.adjusts and one.normalize and not one.plain for one in estimators):
         _ = experiment.auxiliaries.exact
 
@@ -83,6 +91,7 @@ def _empty(experiment: Experiment, draws: int, estimators: int) -> Draws:
     shape = draws, estimators, len(experiment.pairs)
     tallies = len(experiment.codes), len(experiment.rows)
     return Draws(
+        np.full(shape, np.nan),
         np.full(shape, np.nan),
         np.full(shape, np.nan),
         np.zeros(estimators, int),
@@ -124,17 +133,21 @@ def _fit_all(
     draws: Draws,
     row: int,
 ) -> None:
-    realisation = None
-    for place, estimator in enumerate(estimators):
-        try:
-            realisation = realisation or Realisation(experiment, treatment, values)
-            found = realisation.estimate(estimator)
-        except NetformulaError as error:
-            draws.reasons.setdefault(place, str(error))
+    if not estimators:
+        return
+    try:
+        # A randomisation test compares only estimates over their standard errors.
+        with_df = 0 if values is experiment.outcome else None
+        each = Realisation(experiment, treatment, values).estimate_each(estimators, with_df)
+    except NetformulaError as error:
+        each = [error] * len(estimators)
+    for place, found in enumerate(each):
+        if isinstance(found, NetformulaError):
+            draws.reasons.setdefault(place, str(found))
             continue
-        draws.estimates[row, place] = [fit.estimate for fit in found.fits]
-        draws.errors[row, place] = np.sqrt([fit.variance for fit in found.fits])
-        draws.fallbacks[place] += found.kernel.name != experiment.inputs.kernel
+        draws.estimates[row, place], draws.errors[row, place] = found.values, found.errors
+        draws.df[row, place] = found.df
+        draws.fallbacks[place] += found.kernel != experiment.inputs.kernel
 
 
 def _outcomes(

@@ -9,14 +9,14 @@ import numba
 import numpy as np
 
 
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     try:
         return numba.njit(function, cache=True, nogil=True)
     except RuntimeError:  # no writable folder for the cache
         return numba.njit(function, nogil=True)
 
 
-@_compiled
+@compiled
 def renumber(indptr: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, ...]:
     """Number the units in breadth-first order.
 
@@ -46,7 +46,7 @@ def renumber(indptr: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, ...]:
     return new_indptr, new_indices, place, component
 
 
-@_compiled
+@compiled
 def mean_distance(indptr: np.ndarray, indices: np.ndarray, source: int) -> float:
     """Return the mean distance from a source to the other units of its component."""
     seen, queue = np.zeros(len(indptr), np.uint8), np.empty(len(indptr), np.int32)
@@ -67,7 +67,7 @@ def mean_distance(indptr: np.ndarray, indices: np.ndarray, source: int) -> float
     return total / (tail - 1)
 
 
-@_compiled
+@compiled
 def sum_within(
     indptr: np.ndarray,
     indices: np.ndarray,
@@ -75,6 +75,7 @@ def sum_within(
     shared: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     sources: np.ndarray,
     row_of: np.ndarray,
+    labels: np.ndarray,
     values: np.ndarray,
     sums: np.ndarray,
     counts: np.ndarray,
@@ -86,8 +87,9 @@ def sum_within(
 
     A neighbourhood is every unit within `radius`, and every unit that shares a group with the
     source; `shared` holds the CSR arrays of units by groups and of groups by units. `row_of` gives
-    a unit's row of `values`, or -1. The call returns once it has made `budget` steps, so that the
-    caller can notice Ctrl-C.
+    a unit's row of `values`, or -1. If there are `labels`, one for each such row, only the units
+    with the source's count. The call returns once it has made `budget` steps, so that the caller
+    can notice Ctrl-C.
     """
     group_ptr, groups, member_ptr, members = shared
     width, work = values.shape[1], 0
@@ -122,6 +124,11 @@ def sum_within(
             row = row_of[np.uint64(queue[position])]
             queue[found] = row
             found += row >= 0
+        if len(labels):
+            reached, found = found, 0
+            for row in queue[:reached]:
+                queue[found] = row
+                found += labels[row] == labels[row_of[source]]
         # Four columns at a time stay in registers; the caller pads the width to a multiple of 4.
         for block in range(width // 4):
             column = np.uint64(4 * block)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from netformula.network.distances import Distances
-from netformula.network.graph import keep_entries, row_of_entries, with_data
+from netformula.network.graph import pattern, row_of_entries
 
 PAIR_BUDGET = 10_000_000
 _SMALL_GRAPH = 50_000
@@ -28,8 +27,14 @@ class Reach(Protocol):
     def multiply(self, values: np.ndarray) -> np.ndarray:
         """Return the matrix times `values`."""
 
+    def multiply_each(self, *parts: np.ndarray) -> list[np.ndarray]:
+        """Return the matrix times each part, in one pass over it."""
+
     def gram(self, values: np.ndarray) -> np.ndarray:
         """Return `values' M values`, where the rows and the columns are the same units."""
+
+    def count_alike(self, labels: np.ndarray) -> np.ndarray:
+        """Count each row's entries with its own label. The rows and columns are the same units."""
 
 
 def within(
@@ -94,28 +99,34 @@ class StoredReach:
     """Neighbourhoods as a scipy matrix. Nothing is compiled."""
 
     def __init__(self, matrix: sparse.csr_array) -> None:
-        self._matrix = matrix
+        self._matrix = pattern(matrix)
 
     @property
     def sizes(self) -> np.ndarray:
         return np.diff(self._matrix.indptr)
 
     def multiply(self, values: np.ndarray) -> np.ndarray:
-        return self._matrix @ values
+        matrix = self._matrix
+        if values.size <= _CACHED_CELLS or matrix.shape[0] != matrix.shape[1]:
+            return matrix @ values
+        # Taking nearby units together finds their neighbours' rows still in the cache.
+        order = csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
+        product = np.empty(values.shape)
+        for rows in np.array_split(order, values.size // _CACHED_CELLS + 1):
+            product[rows] = matrix[rows] @ values
+        return product
 
-    @cached_property
-    def _upper(self) -> sparse.csr_array:
-        """The symmetric matrix's upper triangle, with its diagonal halved."""
-        rows = row_of_entries(self._matrix)
-        upper = keep_entries(self._matrix, self._matrix.indices >= rows)
-        return with_data(upper, np.where(upper.indices == row_of_entries(upper), 0.5, 1.0))
+    def multiply_each(self, *parts: np.ndarray) -> list[np.ndarray]:
+        if len(parts) == 1 or sum(part.size for part in parts) > _CACHED_CELLS:
+            return [self.multiply(part) for part in parts]
+        ends = np.cumsum([part.shape[1] for part in parts[:-1]])
+        return np.hsplit(self.multiply(np.hstack(parts)), ends)
 
     def gram(self, values: np.ndarray) -> np.ndarray:
-        if values.size <= _CACHED_CELLS:
-            half = values.T @ (self._upper @ values)
-            return half + half.T
-        # Taking nearby units together finds their neighbours' rows still in the cache.
-        order = csgraph.reverse_cuthill_mckee(self._matrix, symmetric_mode=True)
-        blocks = np.array_split(order, values.size // _CACHED_CELLS + 1)
-        half = sum(values[rows].T @ (self._upper[rows] @ values) for rows in blocks)
-        return half + np.transpose(half)
+        return values.T @ self.multiply(values)
+
+    def count_alike(self, labels: np.ndarray) -> np.ndarray:
+        rows = row_of_entries(self._matrix)
+        return np.bincount(
+            rows[labels[rows] == labels[self._matrix.indices]], minlength=len(labels)
+        )

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 from joblib import cpu_count
@@ -16,6 +18,7 @@ from netformula.progress import progress
 
 _UNITS_A_TASK = 4096
 _STEPS_A_CALL = 20_000_000
+_NO_LABELS = np.zeros(0, np.int64)
 
 
 class SearchedReach:
@@ -49,56 +52,88 @@ class SearchedReach:
         return self._sizes
 
     def multiply(self, values: np.ndarray) -> np.ndarray:
-        product = np.empty((len(self._sources), values.shape[1]))
-        for task, sums in self._run(self._arrange(values), lambda _, sums: sums):
-            product[self._row_order[task]] = sums[:, : values.shape[1]]
-        return product
+        return self.multiply_each(values)[0]
+
+    def multiply_each(self, *parts: np.ndarray) -> list[np.ndarray]:
+        products = [np.empty((len(self._sources), part.shape[1])) for part in parts]
+
+        def scatter(task: slice, sums: np.ndarray) -> None:
+            for product, place in zip(products, _places(parts), strict=True):
+                product[self._row_order[task]] = sums[:, place]
+
+        self._sizes = self._run(self._arrange(parts), scatter)[1]
+        return products
 
     def gram(self, values: np.ndarray) -> np.ndarray:
-        arranged, width = self._arrange(values), values.shape[1]
-        parts = self._run(arranged, lambda task, sums: arranged[task].T @ sums)
-        total = sum((part for _, part in parts), np.zeros((arranged.shape[1],) * 2))
+        arranged, width = self._arrange((values,)), values.shape[1]
+        total, self._sizes = self._run(arranged, lambda task, sums: arranged[task].T @ sums)
         return total[:width, :width]
 
-    def _arrange(self, values: np.ndarray) -> np.ndarray:
-        width = values.shape[1]
-        arranged = np.zeros((len(values), width + -width % 4))
-        for start in range(0, len(values), _UNITS_A_TASK):
-            rows = slice(start, start + _UNITS_A_TASK)
-            arranged[rows, :width] = values.take(self._column_order[rows], axis=0)
+    def count_alike(self, labels: np.ndarray) -> np.ndarray:
+        nothing = np.empty((len(labels), 0))
+        return self._run(nothing, lambda *_: None, labels[self._column_order].astype(np.int64))[1]
+
+    def _arrange(self, parts: tuple[np.ndarray, ...]) -> np.ndarray:
+        width = sum(part.shape[1] for part in parts)
+        arranged = np.zeros((len(self._column_order), width + -width % 4))
+
+        def gather(rows: slice) -> None:
+            for part, place in zip(parts, _places(parts), strict=True):
+                arranged[rows, place] = part.take(self._column_order[rows], axis=0)
+
+        with ThreadPoolExecutor(cpu_count(), "netformula") as pool:
+            list(pool.map(gather, _tasks(len(arranged))))
         return arranged
 
     def _run(
-        self, values: np.ndarray, finish: Callable[[slice, np.ndarray], np.ndarray]
-    ) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield each task's finished sums in a fixed order, so the total ignores thread timing."""
+        self,
+        values: np.ndarray,
+        finish: Callable[[slice, np.ndarray], np.ndarray | None],
+        labels: np.ndarray = _NO_LABELS,
+    ) -> tuple[Any, np.ndarray]:
+        """Return the total of what `finish` makes of each task's sums, and each row's count.
+
+        The tasks are added in a fixed order, so the total ignores thread timing.
+        """
         size, total = len(self._row_of), len(self._sources)
         counts = np.empty(total, np.int64)
         scratch, stop = threading.local(), threading.Event()
         graph = self._graph.indptr, self._graph.indices, self._radius, self._shared
 
-        def work(task: slice) -> np.ndarray:
+        def work(task: slice) -> np.ndarray | None:
             if not hasattr(scratch, "marks"):
                 scratch.marks = np.full(size, -1, np.int32), np.empty(size + 1, np.int32)
             sources, done = self._sources[task], 0
             sums = np.zeros((len(sources), values.shape[1]))
             while done < len(sources) and not stop.is_set():
-                arrays = sources[done:], self._row_of, values, sums[done:], counts[task][done:]
-                done += sum_within(*graph, *arrays, *scratch.marks, _STEPS_A_CALL)
+                given = sources[done:], self._row_of, labels, values
+                found = sums[done:], counts[task][done:]
+                done += sum_within(*graph, *given, *found, *scratch.marks, _STEPS_A_CALL)
             return finish(task, sums)
 
-        tasks = [slice(at, min(at + _UNITS_A_TASK, total)) for at in range(0, total, _UNITS_A_TASK)]
+        tasks = _tasks(total)
+        added: Any = 0.0
         pool = ThreadPoolExecutor(cpu_count(), "netformula")
         try:
             with progress(total, "Summing over neighbourhoods", "units") as advance:
                 for task, result in zip(tasks, pool.map(work, tasks), strict=True):
                     advance(task.stop - task.start)
-                    yield task, result
+                    added += 0.0 if result is None else result
         finally:
             stop.set()
             pool.shutdown(cancel_futures=True)
-        self._sizes = np.empty_like(counts)
-        self._sizes[self._row_order] = counts
+        sizes = np.empty_like(counts)
+        sizes[self._row_order] = counts
+        return added, sizes
+
+
+def _tasks(total: int) -> list[slice]:
+    return [slice(at, min(at + _UNITS_A_TASK, total)) for at in range(0, total, _UNITS_A_TASK)]
+
+
+def _places(parts: tuple[np.ndarray, ...]) -> list[slice]:
+    """Say where each part's columns stand when the parts are set side by side."""
+    return [slice(*ends) for ends in pairwise(accumulate((p.shape[1] for p in parts), initial=0))]
 
 
 def _in_place_order(place: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -36,9 +36,11 @@ class Diagnostics(Report, kind="diagnostics"):
     rho : dict
         By contrast, ND's weight on the network kernel. Empty for other estimators.
     dropped : list of str
-        Columns dropped as constant or collinear.
+        Columns left out as constant, collinear or unstable.
     warnings : list of str
         Every warning of the model and the fit.
+    unstable : list of str
+        Those of the dropped columns that phi0 would have made a stand-in for the exposure.
     """
 
     nobs: int
@@ -50,6 +52,7 @@ class Diagnostics(Report, kind="diagnostics"):
     rho: dict[str, float]
     dropped: list[str]
     warnings: list[str]
+    unstable: list[str] = field(default_factory=list)
 
     @property
     def levels(self) -> pd.DataFrame:
@@ -136,6 +139,6 @@ class Diagnostics(Report, kind="diagnostics"):
             records += [["balance", label, key, row[key]] for key in ("difference", "se", "z")]
         for group in ("neighbourhoods", "treated_share", "rho"):
             records += [[group, "", key, value] for key, value in figures[group].items()]
-        for group in ("dropped", "warnings"):
+        for group in ("dropped", "unstable", "warnings"):
             records += [[group, text, "", ""] for text in figures[group]]
         return records

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -55,6 +55,13 @@ class Setting(Stored, kind="setting"):
     def labels(self) -> list[str]:
         return [f"{self.exposure}, {label}" for label in self.short_labels]
 
+    @property
+    def names(self) -> dict[str, int]:
+        """Each effect's place, by its long label and by its short one."""
+        return {
+            name: at for names in (self.short_labels, self.labels) for at, name in enumerate(names)
+        }
+
 
 def _unquoted(text: str) -> str:
     return text.replace("`", "")
@@ -99,7 +106,8 @@ class Facts(Stored, kind="facts"):
     """One fit. `betas` has a dict a contrast, of the columns that were kept.
 
     `unadjusted` is the Hajek standard error, NaN if its variance is not positive. `exact_phi0` and
-    `simulated_phi0` count the normalised columns by route.
+    `simulated_phi0` count the normalised columns by route. `counted` says what the variance took
+    from the design. A fit stored in format 1 has no `df`, and keeps its normal intervals.
     """
 
     setting: Setting
@@ -111,6 +119,12 @@ class Facts(Stored, kind="facts"):
     betas: list[dict[str, float]]
     exact_phi0: int
     simulated_phi0: int
+    df: np.ndarray | None = None
+    counted: list[str] = field(default_factory=list)
+
+    @property
+    def degrees(self) -> np.ndarray:
+        return np.full(len(self.estimates), np.inf) if self.df is None else self.df
 
     @property
     def errors(self) -> np.ndarray:
@@ -122,11 +136,22 @@ class Facts(Stored, kind="facts"):
 
     def effects(self, alpha: float = 0.05) -> list[dict[str, Any]]:
         """Return one record a contrast."""
-        rows = zip(self.setting.labels, self.estimates, self.errors, strict=True)
-        return [{"contrast": label, **inference(b, se, alpha)} for label, b, se in rows]
+        rows = zip(self.setting.labels, self.estimates, self.errors, self.degrees, strict=True)
+        return [{"contrast": label, **inference(*row, alpha)} for label, *row in rows]
 
 
-def critical_value(alpha: Any) -> float:
+def counted(experiment: Experiment, estimator: Estimator) -> list[str]:
+    """List what the variance takes from the design beyond the clusters that it declares."""
+    moments = experiment.moments
+    if estimator.variance != "hac":
+        return ["exact pairs" if moments.exact_joint else "simulated pairs"]
+    if not estimator.small_sample:
+        return []
+    learned = moments.groups is not None and moments.stated_groups is None
+    return ["ties"] * learned + ["blocks"] * (experiment.dependence.strata is not None)
+
+
+def check_alpha(alpha: Any) -> None:
     if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
         raise NetformulaError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
     if alpha > 0.5:
@@ -134,17 +159,36 @@ def critical_value(alpha: Any) -> float:
             f"alpha={alpha:g} gives a {1 - alpha:.0%} interval. For {alpha:.0%}, pass "
             f"{1 - alpha:g}."
         )
-    return float(-special.ndtri(alpha / 2))
 
 
-def inference(estimate: float, error: float, alpha: float = 0.05) -> dict[str, float]:
-    """Return the normal test and interval for one estimate."""
-    estimate, error, half = float(estimate), float(error), critical_value(alpha) * float(error)
+def critical_value(alpha: Any, df: Any = np.inf) -> Any:
+    """Return Student's two-sided critical value, which is the normal one if df is infinite."""
+    return -np.where(np.isinf(df), special.ndtri(alpha / 2), special.stdtrit(df, alpha / 2))
+
+
+def p_value(statistic: Any, df: Any) -> Any:
+    tail = -np.abs(statistic)
+    return 2 * np.where(np.isinf(df), special.ndtr(tail), special.stdtr(df, tail))
+
+
+def inference(estimate: float, error: float, df: float, alpha: float = 0.05) -> dict[str, float]:
+    """Return the test and interval for one estimate."""
+    check_alpha(alpha)
+    estimate, error = float(estimate), float(error)
+    half = float(critical_value(alpha, df)) * error
     return {
         "estimate": estimate,
         "se": error,
         "z": estimate / error,
-        "p": float(2 * special.ndtr(-abs(estimate / error))),
+        "p": float(p_value(estimate / error, df)),
         "ci_low": estimate - half,
         "ci_high": estimate + half,
+        "df": float(df),
+    }
+
+
+def without_infinities(record: dict[str, Any]) -> dict[str, Any]:
+    """JSON has neither NaN nor infinity, so a failed number and a normal interval's df are None."""
+    return {
+        k: None if isinstance(v, float) and not np.isfinite(v) else v for k, v in record.items()
     }

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from netformula.estimation.estimators import joint_covariance
+from netformula.errors import NetformulaError
 from netformula.estimation.options import Estimator
 from netformula.experiment import figures, guards
 from netformula.experiment.assignment_guards import assignment_warnings, few_draws
 from netformula.experiment.compiled import Compiled
 from netformula.experiment.contrasts import Pair
-from netformula.experiment.realisation import Realisation
+from netformula.experiment.realisation import Estimates, Realisation
 from netformula.results.diagnostics import Diagnostics
-from netformula.results.facts import Facts, setting_of
+from netformula.results.facts import Facts, counted, setting_of
 from netformula.results.result import Result
 
 
@@ -46,52 +46,62 @@ class Fitter:
         """Return the result, with its warnings recorded but not yet issued."""
         experiment, setting = self.experiment, self.setting
         experiment.require_room(len(self.column_names(experiment.pairs[0], estimator)))
-        found = self.observed.estimate(estimator)
-        betas, balance, unadjusted = [], [], []
+        found, unadjusted = self._estimate(estimator)
+        betas, balance = [], []
         dropped: dict[str, list[str]] = {}
+        unstable: dict[str, list[str]] = {}
         rho: dict[str, float] = {}
+        whole = estimator.weights == "hajek" and not (estimator.interacted or estimator.plain)
         for pair, label, fit in zip(
             experiment.pairs, setting.short_labels, found.fits, strict=True
         ):
             betas.append(self._named(pair, estimator, fit.beta))
-            for name in self.column_names(pair, estimator):
+            for name, harmful in zip(self.column_names(pair, estimator), fit.unstable, strict=True):
                 if name not in betas[-1]:
                     dropped.setdefault(name, []).append(label)
-            rows = figures.balance_figures(self.observed, pair, found.kernel)
+                if harmful:
+                    unstable.setdefault(name, []).append(label)
+            kernel = experiment.dependence.kernel(found.kernel)
+            rows = figures.balance_figures(self.observed, pair, kernel, fit if whole else None)
             balance += [{"contrast": label, **row} for row in rows]
-            variance = self.observed.unadjusted(pair, found.kernel)[1][0]
-            unadjusted.append(np.sqrt(variance) if variance > 0 else np.nan)
             rho |= {} if fit.rho is None else {label: fit.rho}
         exact = self._phi0_routes(estimator)
         facts = Facts(
             setting=setting,
             estimator=estimator,
-            estimates=np.array([fit.estimate for fit in found.fits]),
-            covariance=joint_covariance(found.fits, found.kernel),
-            unadjusted=np.array(unadjusted),
-            kernel=found.kernel.name,
+            estimates=found.values,
+            covariance=found.covariance,
+            unadjusted=unadjusted,
+            kernel=found.kernel,
             betas=betas,
             exact_phi0=sum(exact),
             simulated_phi0=len(exact) - sum(exact),
+            df=found.df,
+            counted=counted(experiment, estimator),
         )
         threshold = figures.balance_threshold(len(balance))
-        near = figures.neighbourhood_figures(
-            experiment.kernel("uniform", setting.bandwidth).row_sums
-        )
+        near = figures.neighbourhood_figures(guards.neighbourhoods(self.observed, estimator))
         warnings = [
             *experiment.notes,
             *self._shared_warnings,
-            *guards.variance_warnings(experiment, setting.bandwidth, facts.kernel, near).values(),
+            *guards.variance_warnings(self.observed, estimator, found, near).values(),
             *guards.adjustment_warnings(
                 experiment, estimator, facts.columns, self._levels, balance, threshold, near["mean"]
             ),
         ]
+        warnings += guards.unstable_warnings(
+            [name for name in unstable if any(name in beta for beta in betas)], estimator
+        )
         if facts.simulated_phi0 or not setting.exact_propensities:
             warnings += few_draws(setting.draws, self._levels)
         share = {
             "observed": float(experiment.observed.mean()),
             "expected": float(experiment.assignment.marginal.mean()),
         }
+
+        def listed(name: str, labels: list[str]) -> str:
+            return name + f" for {' and '.join(labels)}" * (len(labels) < len(betas))
+
         diagnostics = Diagnostics(
             setting.nobs,
             self._levels,
@@ -100,13 +110,28 @@ class Fitter:
             near,
             share,
             rho,
-            [
-                name + f" for {' and '.join(labels)}" * (len(labels) < len(betas))
-                for name, labels in dropped.items()
-            ],
+            [listed(name, labels) for name, labels in dropped.items()],
             warnings,
+            [listed(name, dropped[name]) for name in unstable if name in dropped],
         )
         return Result(facts, diagnostics, self.compiled)
+
+    def _estimate(self, estimator: Estimator) -> tuple[Estimates, np.ndarray]:
+        """Return the estimates, and Hajek's standard errors beside them."""
+        hajek = Estimator("hajek", small_sample=estimator.small_sample, variance=estimator.variance)
+        adjusted = estimator.weights == "ht" or len(self.experiment.auxiliaries.chosen(estimator))
+        together = [hajek] if adjusted and estimator.small_sample else []
+        found, *beside = self.observed.estimate_each([estimator, *together], with_df=1)
+        if isinstance(found, NetformulaError):
+            raise found
+        plain = beside[0] if beside else found
+        if adjusted and not together:
+            try:
+                plain = self.observed.as_in_the_paper(hajek, found.kernel)
+            except NetformulaError as error:
+                plain = error
+        failed = np.full(len(found.fits), np.nan)
+        return found, failed if isinstance(plain, NetformulaError) else plain.errors
 
     def _named(self, pair: Pair, estimator: Estimator, beta: np.ndarray) -> dict[str, float]:
         """Return the coefficients of the columns kept, in the columns' own units."""

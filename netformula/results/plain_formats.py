@@ -64,26 +64,28 @@ def _text_table(grid: Grid, limit: int | None) -> list[str]:
     given: list[list[Cell]] = [list(grid.header or []), *grid.rows]
     rows = [[_plain(label), *map(show, cells)] for label, *cells in given]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    pieces = [list(range(1, len(widths)))]
+    pieces, gap = [list(range(1, len(widths)))], _GAP
+    if limit and sum(widths) + len(pieces[0]) <= limit < sum(widths) + gap * len(pieces[0]):
+        gap = 1
     if limit is not None:
         widths = [widths[0], *(min(width, limit // 2) for width in widths[1:])]
-        spare = limit - sum(widths[1:]) - _GAP * (len(widths) - 1)
+        spare = limit - sum(widths[1:]) - gap * (len(widths) - 1)
         widths[0] = min(widths[0], max(spare, _NARROWEST_LABEL))
         pieces = [[]]
         for column in range(1, len(widths)):
-            if widths[0] + sum(widths[at] + _GAP for at in [*pieces[-1], column]) > limit:
+            if widths[0] + sum(widths[at] + gap for at in [*pieces[-1], column]) > limit:
                 pieces.append([])
             pieces[-1].append(column)
     lines: list[str] = []
     for piece in pieces:
         columns = [0, *piece]
         if limit is not None and len(pieces) == 1 and grid.is_numeric(piece[0]):
-            spare = limit - sum(widths) - _GAP * len(piece)
+            spare = limit - sum(widths) - gap * len(piece)
             widths = [
                 widths[0] + spare % len(piece),
                 *(w + spare // len(piece) for w in widths[1:]),
             ]
-        rule = "-" * (sum(widths[at] + _GAP for at in columns) - _GAP)
+        rule = "-" * (sum(widths[at] + gap for at in columns) - gap)
         lines += [""] * bool(lines)
         for at, row in enumerate(rows, start=-1):
             lines += [rule] * (at == 0 or at in grid.rules)
@@ -94,7 +96,7 @@ def _text_table(grid: Grid, limit: int | None) -> list[str]:
             for line in range(max(map(len, folded))):
                 cells = ["".join(parts[line : line + 1]) for parts in folded]
                 lines.append(
-                    (" " * _GAP)
+                    (" " * gap)
                     .join(
                         cell.rjust(widths[c]) if grid.is_numeric(c) else cell.ljust(widths[c])
                         for c, cell in zip(columns, cells, strict=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from netformula.errors import count, examples
@@ -14,6 +15,14 @@ CITATION = (
     'Xin Lu, Yuhao Wang and Zhiheng Zhang, "Adjusting auxiliary variables under approximate '
     'neighborhood interference"'
 )
+EXPOSURE_ASSUMED = (
+    "This variance assumes that treatment affects a unit only through its exposure. That is "
+    "stronger than what HAC assumes, and if interference reaches further the interval is too short."
+)
+_COUNTED = {
+    "ties": ", counting also the pairs that the design's draws tie together",
+    "blocks": ", with credit for the blocks",
+}
 _NOTICEABLE = 0.02
 _PLAIN_EXPOSURES = {
     "{}": "being treated rather than not",
@@ -136,6 +145,13 @@ def variance(setting: Setting, kernel: str) -> str:
     return text
 
 
+def variance_of(facts: Facts) -> str:
+    if facts.estimator.variance != "hac":
+        route = "exact" if "exact pairs" in facts.counted else simulation(facts.setting)
+        return f"Aronow and Samii's, with joint propensities {route}"
+    return variance(facts.setting, facts.kernel) + "".join(_COUNTED[key] for key in facts.counted)
+
+
 def methods_paragraph(facts: Facts, warnings: list[str]) -> str:
     """Write what was fitted, for the methods section of a paper."""
     setting, chosen = facts.setting, facts.estimator
@@ -170,9 +186,16 @@ def methods_paragraph(facts: Facts, warnings: list[str]) -> str:
         )
     elif facts.columns and not chosen.normalize:
         sentences.append("No column is normalised.")
-    hac = variance(setting, facts.kernel).replace("(automatic)", "(by the rule of Leung 2022)")
+    hac = variance_of(facts).replace("(automatic)", "(by the rule of Leung 2022)")
     sentences.append(f"Standard errors are {hac}.")
-    if not setting.independent:
+    if facts.df is not None and chosen.small_sample:
+        sentences.append(
+            "Intervals use Student's t with Satterthwaite degrees of freedom, and residuals are "
+            "corrected for leverage, after Bell and McCaffrey (2002)."
+        )
+    if chosen.variance != "hac":
+        sentences.append(EXPOSURE_ASSUMED)
+    elif not setting.independent:
         sentences.append("The method's theory covers independent assignment only.")
     for label, effect in zip(setting.short_labels, facts.effects(), strict=True):
         b, se, low, high = (
@@ -180,7 +203,8 @@ def methods_paragraph(facts: Facts, warnings: list[str]) -> str:
             for key in ("estimate", "se", "ci_low", "ci_high")
         )
         which = f" for {label}" * (len(setting.contrasts) > 1)
-        sentences.append(f"The estimate{which} is {b} (SE {se}, 95% interval {low} to {high}).")
+        df = f" on {effect['df']:.1f} df" * math.isfinite(effect["df"])
+        sentences.append(f"The estimate{which} is {b} (SE {se}{df}, 95% interval {low} to {high}).")
     if warnings:
         sentences.append(f"[The fit gave {count(len(warnings), 'warning')}: see its summary.]")
     sentences.append(f"Computed with netformula {__version__}. Reference: {CITATION}.")

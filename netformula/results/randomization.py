@@ -10,6 +10,7 @@ import pandas as pd
 from netformula.design.moments import TEST
 from netformula.errors import NetformulaError, check_whole, count
 from netformula.experiment.experiment import Experiment
+from netformula.experiment.realisation import Realisation
 from netformula.experiment.redraw import redraw
 from netformula.results.document import Cell, Document, Grid, figure
 from netformula.results.facts import Facts
@@ -73,12 +74,15 @@ def randomization_test(
     experiment: Experiment, facts: Facts, reps: int, seed: int, n_jobs: int | None
 ) -> RandomizationTest:
     indices, stream = range(check_whole("reps", reps, 1)), (check_whole("seed", seed, 0), TEST)
+    experiment = experiment.blind()
+    # Fitted again, so that the observed statistic is the very function that the draws get.
+    own = Realisation(experiment, experiment.observed).estimate(facts.estimator)
     found = redraw(experiment, [facts.estimator], None, indices, stream, n_jobs, "Re-randomising")
     statistics = found.estimates[:, 0] / found.errors[:, 0]
     fitted = ~np.isnan(statistics).any(axis=1)
     if not fitted.any():
         raise NetformulaError(f"No re-randomisation could be fitted. {found.reasons[0]}")
-    observed = facts.estimates / facts.errors
+    observed = own.values / own.errors
     return RandomizationTest(
         facts.setting.labels, observed, statistics[fitted], int((~fitted).sum())
     )

@@ -11,7 +11,7 @@ from netformula.estimation.options import METHODS
 from netformula.experiment.compiled import Compiled
 from netformula.results import hypotheses, prose, randomization
 from netformula.results.diagnostics import Diagnostics
-from netformula.results.facts import Facts
+from netformula.results.facts import Facts, without_infinities
 from netformula.results.report import Page
 from netformula.results.summary import summarise
 from netformula.storage import Stored
@@ -48,8 +48,13 @@ class Result(Stored, kind="result"):
 
     @property
     def tvalues(self) -> pd.Series:
-        """The effects over their standard errors, referred to the normal distribution."""
+        """The effects over their standard errors, referred to Student's t with `df`."""
         return self._column("z")
+
+    @property
+    def df(self) -> pd.Series:
+        """The degrees of freedom of each standard error; infinite with `small_sample=False`."""
+        return self._column("df")
 
     @property
     def pvalues(self) -> pd.Series:
@@ -102,7 +107,7 @@ class Result(Stored, kind="result"):
         return pd.DataFrame(self._facts.covariance.copy(), index=labels, columns=labels)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return `estimate`, `se`, `z`, `p`, `ci_low` and `ci_high`, one row a contrast."""
+        """Return `estimate`, `se`, `z`, `p`, `ci_low`, `ci_high` and `df`, one row a contrast."""
         return pd.DataFrame(self._facts.effects(alpha)).set_index("contrast")
 
     def summary(
@@ -135,15 +140,18 @@ class Result(Stored, kind="result"):
 
         Parameters
         ----------
-        r_matrix : array, (array, values) or str, optional
+        r_matrix : array, (array, values), str, list of str or dict, optional
             One row a restriction and one column an effect, with the values under the null (0 by
-            default); or text with the effects' labels in backticks. By default each effect is 0.
+            default); a Series or frame is read by its labels. Or text with the effects' labels in
+            backticks, such as "`a` = `b` = 0". By default each effect is 0.
         """
         return hypotheses.t_test(self._facts, r_matrix)
 
     def wald_test(self, r_matrix: Any = None) -> hypotheses.WaldTest:
-        """Test linear restrictions jointly. They are written as for `t_test`."""
+        """Test linear restrictions jointly, by F. They are written as for `t_test`."""
         return hypotheses.wald_test(self._facts, r_matrix)
+
+    f_test = wald_test
 
     def randomization_test(
         self, reps: int = 1000, *, seed: int = 0, n_jobs: int | None = None
@@ -172,7 +180,7 @@ class Result(Stored, kind="result"):
         return {
             "nobs": self.nobs,
             "bandwidth": self.bandwidth,
-            "effects": self._facts.effects(alpha),
+            "effects": [without_infinities(effect) for effect in self._facts.effects(alpha)],
             "outcome": setting.outcome,
             "exposure": setting.exposure,
             "design": prose.design(setting),
@@ -181,6 +189,7 @@ class Result(Stored, kind="result"):
             "interact": bool(estimator.interact),
             "normalize": bool(estimator.normalize),
             "small_sample": bool(estimator.small_sample),
+            "variance": estimator.variance,
             "kernel": self.kernel,
             "excluded": self.excluded,
             "diagnostics": self._diagnostics.to_dict(),
@@ -199,7 +208,10 @@ class Result(Stored, kind="result"):
     # maketables finds these attributes by name, so it need not be installed. Some of its releases
     # read any object with `params` as statsmodels', and then look for the first two.
 
-    cov_type = "network HAC"
+    @property
+    def cov_type(self) -> str:
+        """The kind of standard error."""
+        return "network HAC" if self._facts.estimator.variance == "hac" else "Aronow-Samii"
 
     @property
     def endog_names(self) -> str:

@@ -18,11 +18,21 @@ def interval_header(alpha: float) -> list[str]:
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
+def inference_header(df: float, alpha: float) -> list[str]:
+    """Name the cells that follow the standard error."""
+    test = ["z", "P>|z|"] if math.isinf(df) else ["t", "df", "P>|t|"]
+    return [*test, *interval_header(alpha)]
+
+
+def degrees_cell(df: float) -> Cell:
+    return figure(None if math.isinf(df) else df, 1 if df < 99.95 else 0)
+
+
 def inference_cells(effect: dict[str, Any], decimals: int) -> list[Cell]:
-    """Format the estimate, its standard error, z, p and the interval."""
-    places = {"estimate": decimals, "se": decimals, "z": 2, "p": 3}
-    places |= {"ci_low": decimals, "ci_high": decimals}
-    return [figure(effect[key], digits) for key, digits in places.items()]
+    """Format the estimate, its standard error, the test and the interval."""
+    cells = [figure(effect[key], decimals) for key in ("estimate", "se", "ci_low", "ci_high")]
+    df = [] if math.isinf(effect["df"]) else [degrees_cell(effect["df"])]
+    return [*cells[:2], figure(effect["z"], 2), *df, figure(effect["p"], 3), *cells[2:]]
 
 
 def summarise(
@@ -35,14 +45,17 @@ def summarise(
         cells = inference_cells(effect, decimals)
         beside = ("n/a", "") if math.isnan(plain) else figure(plain, decimals)
         rows.append([label, *cells[:2], beside, *cells[2:]])
-    header = ["Contrast", "Effect", "Std. err.", "Unadj. SE", "z", "P>|z|", *interval_header(alpha)]
+    header = ["Contrast", "Effect", "Std. err.", "Unadj. SE"]
+    header += inference_header(facts.degrees[0], alpha)
     grids = [Grid(None, _lines(facts, diagnostics)), Grid(header, rows), diagnostics._level_grid()]
     notes = ["Unadj. SE is the standard error of the Hajek estimator with no adjustment."]
     if any(map(math.isnan, facts.unadjusted)):
         notes[0] += " It is n/a where that variance is not positive."
     if tied := prose.own_treatment(setting):
         notes.append(tied)
-    if not setting.independent:
+    if facts.estimator.variance != "hac":
+        notes.append(prose.EXPOSURE_ASSUMED)
+    elif not setting.independent:
         notes.append("The theory behind the interval covers independent assignment only.")
     if coefficients and facts.columns:
         names = dict.fromkeys(name for betas in facts.betas for name in betas)
@@ -63,6 +76,7 @@ def summarise(
         "nobs": setting.nobs,
         "bandwidth": setting.bandwidth,
         "kernel": facts.kernel,
+        "variance": facts.estimator.variance,
         "warnings": " ".join(diagnostics.warnings),
     }
     records: list[list[Any]] = [[*effects[0], "unadjusted_se", *context]]
@@ -72,7 +86,11 @@ def summarise(
 
 
 def _lines(facts: Facts, diagnostics: Diagnostics) -> list[list[Cell]]:
-    setting, dropped = facts.setting, diagnostics.dropped
+    setting, unstable = facts.setting, diagnostics.unstable
+    ways = {
+        "constant or collinear": [name for name in diagnostics.dropped if name not in unstable],
+        "too nearly empty or collinear in the data for phi0": unstable,
+    }
     uses_covariates = facts.columns or setting.missing == "drop"
     lines = {
         "Estimand": prose.estimand(setting),
@@ -82,9 +100,9 @@ def _lines(facts: Facts, diagnostics: Diagnostics) -> list[list[Cell]]:
         "Left out": prose.left_out(setting),
         "Estimator": prose.estimator(facts),
         "Adjusts for": prose.adjustment(facts) if facts.columns else "",
-        "Dropped": f"{examples(dropped)} (constant or collinear)" if dropped else "",
+        "Dropped": "; ".join(f"{examples(names)} ({why})" for why, names in ways.items() if names),
         "Missing": prose.missing(setting) if setting.filled and uses_covariates else "",
         "Computation": prose.routes(facts),
-        "Variance": prose.variance(setting, facts.kernel),
+        "Variance": prose.variance_of(facts),
     }
     return [[label, text] for label, text in lines.items() if text]

@@ -40,7 +40,7 @@ def auxiliary(fitter: Fitter, contrast: int, estimator: Estimator, index: pd.Ind
     if check_whole("contrast", contrast, 0) >= len(experiment.pairs):
         raise NetformulaError(f"contrast must be a position from 0 to {len(experiment.pairs) - 1}.")
     pair = experiment.pairs[contrast]
-    values = fitter.observed.columns(pair, estimator)[:, 1:]
+    values = fitter.observed.columns(pair, estimator)
     values *= np.tile(experiment.auxiliaries.scale, 1 + estimator.interacted)
     return pd.DataFrame(values, index[experiment.rows], fitter.column_names(pair, estimator))
 

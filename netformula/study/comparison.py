@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -13,16 +13,16 @@ from netformula.estimation.options import Estimator
 from netformula.experiment.guards import unnormalised
 from netformula.results import prose
 from netformula.results.document import Cell, Document, Grid, decimals_for, figure
-from netformula.results.facts import Setting
+from netformula.results.facts import Setting, without_infinities
 from netformula.results.fitter import Fitter
 from netformula.results.report import Page, Report
 from netformula.results.result import Result
-from netformula.results.summary import interval_header
+from netformula.results.summary import degrees_cell, interval_header
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NUMBERS = ("estimate", "se", "z", "p", "ci_low", "ci_high", "relative_se")
+_NUMBERS = ("estimate", "se", "z", "p", "ci_low", "ci_high", "relative_se", "df")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,10 +76,7 @@ class Comparison(Report, kind="comparison"):
 
     def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
         """Return the comparison as built-in values, as the command line's JSON has it."""
-        effects = [
-            {key: None if key in _NUMBERS and math.isnan(v) else v for key, v in row.items()}
-            for row in self._rows(alpha)
-        ]
+        effects = [without_infinities(row) for row in self._rows(alpha)]
         return {
             "nobs": self._setting.nobs,
             "bandwidth": self._setting.bandwidth,
@@ -118,25 +115,35 @@ class Comparison(Report, kind="comparison"):
             )
         return notes
 
+    def _variance(self) -> str:
+        fits = [result._facts for result in self.results.values()]
+        kinds = [prose.variance_of(replace(one, kernel=self._setting.kernel)) for one in fits]
+        return "; or ".join(dict.fromkeys(kinds)) or prose.variance(
+            self._setting, self._setting.kernel
+        )
+
     def _document(self, alpha: float = 0.05, digits: int | None = None) -> Document:
         setting, records = self._setting, self._rows(alpha)
         errors = [row["se"] for row in records if not math.isnan(row["se"])]
         decimals = decimals_for(min(errors, default=math.nan), digits)
+        with_df = any(math.isfinite(row["df"]) for row in records)
         rows: list[list[Cell]] = [
             [
                 row["estimator"],
                 *(figure(row[key], decimals) for key in ("estimate", "se")),
                 figure(row["relative_se"], 2),
+                *[degrees_cell(row["df"])] * with_df,
                 *(figure(row[key], decimals) for key in ("ci_low", "ci_high")),
                 "failed" if row["estimator"] in self.failures else row["note"],
             ]
             for row in records
         ]
-        header = ["Estimator", "Effect", "Std. err.", "SE / Hajek", *interval_header(alpha), ""]
+        header = ["Estimator", "Effect", "Std. err.", "SE / Hajek", *["df"] * with_df]
+        header += [*interval_header(alpha), ""]
         panels = {at * len(self._labels): label for at, label in enumerate(setting.labels)}
         notes = [
             f"Effect on {setting.outcome}, over {prose.target(setting)}. Standard errors are "
-            f"{prose.variance(setting, setting.kernel)}. Choose the estimator before looking: "
+            f"{self._variance()}. Choose the estimator before looking: "
             "reporting the one that suits best makes its interval too short.",
             *self._notes(self._labels),
         ]
@@ -144,6 +151,8 @@ class Comparison(Report, kind="comparison"):
             math.isnan(row["relative_se"]) for row in records if row["estimator"] in self.results
         ):
             notes.append("SE / Hajek is blank where Hajek's own variance is not positive.")
+        if any(one._facts.estimator.variance != "hac" for one in self.results.values()):
+            notes.append(prose.EXPOSURE_ASSUMED)
         notes += [f"Warning: {warning}" for warning in self._warnings]
         grid = Grid(header, rows, panels=panels, rules=list(panels)[1:])
         table = [[*records[0], "warnings"]]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -13,17 +13,22 @@ from netformula.errors import NetformulaError, check_whole, warn
 from netformula.estimation.options import Estimator
 from netformula.experiment import guards
 from netformula.experiment.figures import neighbourhood_figures
+from netformula.experiment.realisation import Realisation
 from netformula.results.document import Cell, Document, Grid, decimals_for, figure
 from netformula.results.facts import Setting, inference
 from netformula.results.fitter import Fitter
 from netformula.results.report import Report
-from netformula.results.summary import interval_header
+from netformula.results.summary import degrees_cell, interval_header
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MEANINGS = {
     "too narrow": "leaves out pairs whose exposures share a treatment",
+    "few df": "the standard error is itself uncertain, so the interval is long",
+    "too short": "small_sample=False does not allow for so little independent information",
+    "unreplicated": "one level's units are all within reach, so the variance misses what they share",
+    "exact fits": "some units are fitted exactly, and borrow the others' variance",
     "too wide": "neighbourhoods cover so much of the target that the interval may be too short",
     "overlap": "the uniform variance was not positive, so the overlap kernel was used",
 }
@@ -63,16 +68,20 @@ class Sensitivity(Report, kind="sensitivity"):
         setting = self._setting
         errors = [row["se"] for row in self._rows if not math.isnan(row["se"])]
         decimals = decimals_for(min(errors, default=math.nan), None)
+        with_df = any(math.isfinite(row.get("df", math.inf)) for row in self._rows)
         rows: list[list[Cell]] = [
             [
                 f"{row['bandwidth']}{' (used)' * (row['bandwidth'] == setting.bandwidth)}",
-                *(figure(row[key], decimals) for key in ("estimate", "se", "ci_low", "ci_high")),
+                *(figure(row[key], decimals) for key in ("estimate", "se")),
+                *([degrees_cell(row["df"])] if with_df else []),
+                *(figure(row[key], decimals) for key in ("ci_low", "ci_high")),
                 figure(row["neighbourhood"], 1),
                 "failed" if row["bandwidth"] in self.failures else row["note"],
             ]
             for row in self._rows
         ]
-        header = ["Bandwidth", "Effect", "Std. err.", *interval_header(0.05), "Neighbourhood", ""]
+        header = ["Bandwidth", "Effect", "Std. err.", *["df"] * with_df]
+        header += [*interval_header(0.05), "Neighbourhood", ""]
         each = len(rows) // len(setting.labels)
         panels = {at * each: label for at, label in enumerate(setting.labels)}
         notes = ["Neighbourhood is the mean number of target units within the bandwidth."]
@@ -94,23 +103,28 @@ def sensitivity(
     listed = list(bandwidths) if pd.api.types.is_list_like(bandwidths) else []
     if not listed:
         raise NetformulaError("bandwidths must be a list of whole numbers, such as [1, 2, 3].")
+    if estimator.variance != "hac":
+        raise NetformulaError(
+            f'variance="{estimator.variance}" has no bandwidth to vary. Leave it out here.'
+        )
     if biased := guards.unnormalised(experiment, estimator):
         warn(biased)
     rows, failures = [], {}
     for bandwidth in dict.fromkeys(check_whole("A bandwidth", value, 0) for value in listed):
+        observed = fitter.observed
+        if bandwidth != setting.bandwidth:
+            dependence = replace(experiment.dependence, bandwidth=bandwidth)
+            observed = Realisation(experiment, experiment.observed, dependence=dependence)
         try:
-            found = fitter.observed.estimate(estimator, bandwidth)
+            found = observed.estimate(estimator)
         except NetformulaError as error:
             failures[bandwidth] = note = str(error)
-            pairs, kernel, size = [(math.nan, math.nan)] * len(setting.labels), "", math.nan
+            pairs, kernel, size = [(math.nan,) * 3] * len(setting.labels), "", math.nan
         else:
-            pairs = [(fit.estimate, math.sqrt(fit.variance)) for fit in found.fits]
-            kernel = found.kernel.name
-            uniform = (
-                found.kernel if kernel == "uniform" else experiment.kernel("uniform", bandwidth)
-            )
-            near = neighbourhood_figures(uniform.row_sums)
-            warnings = guards.variance_warnings(experiment, bandwidth, kernel, near)
+            pairs = list(zip(found.values, found.errors, found.df, strict=True))
+            kernel = found.kernel
+            near = neighbourhood_figures(guards.neighbourhoods(observed, estimator))
+            warnings = guards.variance_warnings(observed, estimator, found, near)
             note, size = ", ".join(warnings), near["mean"]
             if "overlap" in warnings:
                 warn(warnings["overlap"])

@@ -15,7 +15,7 @@ from netformula.estimation.options import choose_estimators
 from netformula.experiment.experiment import Experiment
 from netformula.experiment.redraw import Draws, OutcomeFunction, redraw
 from netformula.results.document import Cell, Document, Grid, decimals_for, figure, number
-from netformula.results.facts import Setting, critical_value, setting_of
+from netformula.results.facts import Setting, check_alpha, critical_value, setting_of
 from netformula.results.report import Report
 
 if TYPE_CHECKING:
@@ -44,6 +44,11 @@ class Simulation(Report, kind="simulation"):
     _errors: np.ndarray
     _fallbacks: np.ndarray
     failures: dict[str, str]
+    _df: np.ndarray | None = None
+
+    @property
+    def _degrees(self) -> np.ndarray:
+        return np.full(self._errors.shape, np.inf) if self._df is None else self._df
 
     @property
     def truth(self) -> pd.Series:
@@ -52,29 +57,36 @@ class Simulation(Report, kind="simulation"):
 
     @property
     def draws(self) -> pd.DataFrame:
-        """The `estimate` and `se` for each draw, estimator and contrast; NaN where a fit failed."""
+        """`estimate`, `se` and `df` for each draw, estimator and contrast; NaN if a fit failed."""
         index = pd.MultiIndex.from_product(
             [range(len(self._estimates)), self._labels, self._setting.labels],
             names=["draw", "estimator", "contrast"],
         )
         values = {"estimate": self._estimates.ravel(), "se": self._errors.ravel()}
+        values["df"] = self._degrees.ravel()
         return pd.DataFrame(values, index).reset_index()
 
     def _rows(self, alpha: float) -> list[dict[str, Any]]:
+        check_alpha(alpha)
         z, rows = critical_value(alpha), []
         for at, contrast in enumerate(self._setting.labels):
             for place, label in enumerate(self._labels):
                 fitted = ~np.isnan(self._estimates[:, place, at])
                 miss = self._estimates[fitted, place, at] - self._truth[at]
                 errors, figures = self._errors[fitted, place, at], [math.nan] * len(_FIGURES)
+                extra = dict.fromkeys(("df", "length"), math.nan)
                 if len(miss) > 1:
                     oracle = miss.std(ddof=1)
                     figures = [miss.mean(), oracle, errors.mean(), np.sqrt(np.mean(miss**2))]
-                    figures += [np.mean(np.abs(miss) <= z * se) for se in (oracle, errors)]
+                    df = self._degrees[fitted, place, at]
+                    half = critical_value(alpha, df) * errors
+                    figures += [np.mean(np.abs(miss) <= reach) for reach in (z * oracle, half)]
+                    extra = {"df": float(np.median(df)), "length": float(2 * np.median(half))}
                 rows.append(
                     {"estimator": label, "contrast": contrast, "truth": float(self._truth[at])}
                     | dict(zip(_FIGURES, map(float, figures), strict=True))
                     | {"fallbacks": int(self._fallbacks[place]), "failed": int((~fitted).sum())}
+                    | extra
                 )
         return rows
 
@@ -83,7 +95,8 @@ class Simulation(Report, kind="simulation"):
 
         `oracle_se` is the standard deviation over draws, and `oracle_coverage` uses it in place of
         the estimated SE. `fallbacks` counts the draws that needed the overlap kernel, and `failed`
-        those left out because the estimator could not be fitted.
+        those left out because the estimator could not be fitted. `df` and `length` are medians:
+        of the degrees of freedom, and of the interval's length.
         """
         return pd.DataFrame(self._rows(alpha)).set_index("estimator")
 
@@ -145,6 +158,7 @@ def simulate(
     small_sample: bool = True,
     truth: Any = None,
     progress: bool = True,
+    variance: str = "hac",
 ) -> Simulation:
     """Redraw treatment from the model's design, and refit the estimators on each draw.
 
@@ -160,7 +174,7 @@ def simulate(
         The number of draws and their seed. The numbers do not depend on `n_jobs`.
     n_jobs : int, optional
         joblib workers; -1 for all cores. An enclosing `joblib.parallel_config` chooses the backend.
-    estimators, small_sample
+    estimators, small_sample, variance
         As in `Model.compare`.
     truth : float or list of float, optional
         The true effect of each contrast. By default it is computed from each unit's mean outcome
@@ -170,7 +184,8 @@ def simulate(
     """
     if not hasattr(model, "_fitter") or not callable(outcome):
         raise NetformulaError("Call simulate(model, outcome) with an nf.Model and a function of d.")
-    experiment, chosen = model._compiled.experiment, choose_estimators(estimators, small_sample)
+    experiment = model._compiled.experiment
+    chosen = choose_estimators(estimators, small_sample=small_sample, variance=variance)
     reps, stream = check_whole("reps", reps, 2), (check_whole("seed", seed, 0), STUDY)
     known = None if truth is None else _given_truth(truth, len(experiment.pairs))
     fitted = list(chosen.values())
@@ -189,6 +204,7 @@ def simulate(
         found.errors,
         found.fallbacks,
         failures,
+        found.df,
     )
 
 

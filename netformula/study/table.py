@@ -10,7 +10,7 @@ from netformula.errors import NetformulaError, check_choice, check_whole, count
 from netformula.estimation.options import PAPER, TABLE_2
 from netformula.experiment.inputs import DROPPED_EDGES
 from netformula.results.document import Cell, Document, Grid, decimals_for, figure, number, whole
-from netformula.results.facts import Facts, critical_value
+from netformula.results.facts import Facts, check_alpha
 from netformula.results.report import Page
 from netformula.results.result import Result
 from netformula.study.comparison import Comparison
@@ -69,7 +69,7 @@ def table(
             f"labels must be a list of {count(len(items), 'label')}, one for each."
         )
     check_choice("show", show, ("se", "ci"))
-    critical_value(alpha)
+    check_alpha(alpha)
     fits = single or [result for one in several for result in one.results.values()]
     known = list(dict.fromkeys(label for result in fits for label in result._facts.setting.labels))
     for name in effects or {}:
@@ -149,6 +149,8 @@ def _columns(
     layout.add("Bandwidth", [whole(facts.setting.bandwidth) for facts in fits])
     if any(facts.kernel != "uniform" for facts in fits):
         layout.add("Kernel", [facts.kernel for facts in fits])
+    if any(facts.estimator.variance != "hac" for facts in fits):
+        layout.add("Variance", [result.cov_type for result in results])
     notes = layout.notes()
     notes[0] = f"Outcome: {outcomes[0]}. " * (len(set(outcomes)) == 1) + notes[0]
     notes += _warned([name for name, one in zip(labels, results, strict=True) if _warns(one)])
@@ -194,6 +196,8 @@ def _panels(
             short = "Estimate" if len(setting.labels) == 1 else setting.short_labels[place]
             layout.add_effect(layout.names.get(contrast, short), effects, f"{name}: ")
         notes += [f"{name}: {note}" for note in comparison._notes(list(shown))]
+        if any(one and one._facts.estimator.variance != "hac" for one in results):
+            notes.append(f"{name}: standard errors are {comparison._variance()}.")
         warned += [name] * any(_warns(one) for one in results if one)
     grid = Grid(["", *shown], layout.rows, panels=panels, rules=list(panels)[1:])
     return Document("", [grid], notes + _warned(warned), [["", *shown], *layout.records])

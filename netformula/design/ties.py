@@ -1,0 +1,112 @@
+"""Learn from a design's draws which units it assigns together, and which against each other."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse, special
+from scipy.sparse import csgraph
+
+from netformula.design.joint import count_together
+
+DRAWS = 4_096
+# The likelihood-ratio statistic that a pair must pass. Chance gives it about once in 10^10 pairs.
+_EVIDENCE = 42.0
+_SCREEN = 5.0
+_PROBES, _ROWS_A_STEP = 256, 1_024
+
+
+def membership(labels: np.ndarray) -> sparse.csr_array:
+    """Return units by groups, with a 1 for each unit's own."""
+    return sparse.csr_array((np.ones(len(labels)), labels, np.arange(len(labels) + 1)))
+
+
+def find_ties(bits: np.ndarray) -> tuple[sparse.csr_array | None, np.ndarray | None]:
+    """Return the groups that move together, as units by groups; or else blocks with fixed totals.
+
+    `bits` holds DRAWS packed draws for each unit. Either answer is None if there is nothing.
+    """
+    totals = count_together(bits, bits)
+    free = np.flatnonzero((totals > 0) & (totals < DRAWS))
+    patterns, pattern = np.unique(bits[free], axis=0, return_inverse=True)
+    if not len(patterns):
+        return None, None
+    together, opposed = _links(patterns)
+    labels = len(patterns) + np.arange(len(bits))
+    if together.nnz or len(patterns) < len(free):
+        labels[free] = pattern.ravel()
+        groups = sparse.block_diag([_groups(together), sparse.eye_array(len(bits))], format="csr")
+        member = sparse.csr_array(membership(labels) @ groups[: labels.max() + 1])
+        return member[:, np.unique(member.indices)], None
+    if not opposed.nnz:
+        return None, None
+    block = csgraph.connected_components(opposed, directed=False)[1]
+    adding, varies = membership(block).T.tocsr(), np.zeros(block.max() + 1, bool)
+    first = adding @ _unpacked(patterns[:, :1])[:, :1]
+    for word in range(patterns.shape[1]):
+        varies |= (adding @ _unpacked(patterns[:, [word]]) != first).any(axis=1)
+    if varies.any():
+        return None, None
+    labels[free] = block[pattern.ravel()]
+    return None, np.unique(labels, return_inverse=True)[1]
+
+
+def _groups(links: sparse.csr_array) -> sparse.csr_array:
+    """Make one group of a component with at least half of its links; elsewhere, one a unit."""
+    size = links.shape[0]
+    component = csgraph.connected_components(links, directed=False)[1]
+    sizes = np.bincount(component)
+    dense = (2 * np.bincount(component, np.diff(links.indptr)) >= sizes * (sizes - 1))[component]
+    loose = sparse.diags_array(1.0 * ~dense) @ (links + sparse.eye_array(size))
+    groups = sparse.csr_array(
+        sparse.hstack([sparse.diags_array(1.0 * dense) @ membership(component), loose])
+    )
+    groups.eliminate_zeros()
+    return groups
+
+
+def _unpacked(bits: np.ndarray) -> np.ndarray:
+    return np.unpackbits(np.ascontiguousarray(bits).view(np.uint8), axis=1).astype(np.float32)
+
+
+def _links(patterns: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Return the pairs with a positive and with a negative correlation beyond doubt."""
+    size = len(patterns)
+    found = [np.zeros((3, 0), np.intp)]
+    # Comparing all pairs takes quadratic time, so a sample first says whether there are any.
+    probes = np.random.default_rng(0).permutation(size)[:_PROBES]
+    if any(part.size for part in _correlated(patterns, probes)):
+        for start in range(0, size, _ROWS_A_STEP):
+            found += _correlated(patterns, np.arange(start, min(start + _ROWS_A_STEP, size)), start)
+    i, j, sign = np.hstack(found)
+    halves = (
+        sparse.csr_array((np.ones(side.sum()), (i[side], j[side])), shape=(size, size))
+        for side in (sign > 0, sign < 0)
+    )
+    together, opposed = (sparse.csr_array((half + half.T).sign()) for half in halves)
+    return together, opposed
+
+
+def _correlated(patterns: np.ndarray, rows: np.ndarray, least: int = 0) -> Iterator[np.ndarray]:
+    """Yield `(i, j, sign)` for each of `rows` and the patterns from `least` on."""
+    totals, left = count_together(patterns, patterns).astype(float), _unpacked(patterns[rows])
+    spread = np.sqrt(totals * (DRAWS - totals)) / DRAWS
+    for start in range(least, len(patterns), _ROWS_A_STEP):
+        columns = slice(start, start + _ROWS_A_STEP)
+        both = left @ _unpacked(patterns[columns]).T
+        excess = both - np.outer(totals[rows], totals[columns] / DRAWS)
+        limit = _SCREEN * np.sqrt(DRAWS) * np.outer(spread[rows], spread[columns])
+        at, place = np.nonzero(np.abs(excess) > limit)
+        i, j = rows[at], place + start
+        sure = (_evidence(both[at, place].astype(float), totals[i], totals[j]) > _EVIDENCE) & (
+            i != j
+        )
+        yield np.array([i, j, np.sign(excess[at, place])], dtype=np.intp)[:, sure]
+
+
+def _evidence(both: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The G statistic of a 2 by 2 table, which unlike a correlation holds for rare treatments."""
+    cells = [both, first - both, second - both, DRAWS - first - second + both, DRAWS]
+    margins = [first, DRAWS - first, second, DRAWS - second]
+    return 2 * (sum(special.xlogy(x, x) for x in cells) - sum(special.xlogy(x, x) for x in margins))

@@ -1,0 +1,212 @@
+"""Every estimator as weights on the outcome: `beta = L'Y`, and `estimate = c'Y`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from netformula.errors import NetformulaError
+from netformula.estimation.collinear import orthonormal_basis
+from netformula.estimation.regressors import Effect, row_blocks
+from netformula.estimation.stability import Suspects, destabilising
+
+SHRINKAGE = 20
+_ZERO = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """One estimator of one effect, free of the outcome.
+
+    `centred` is `G - X A'G`, `means` is `A'G`, `contrasts` is `a'G` and `loadings` is L, which is 0
+    for a column that is not `kept`. `unstable` marks the columns that phi0 made harmful. `spreads`
+    is the diagonal of `g'Bg`, where the estimator had to compute it anyway.
+    """
+
+    effect: Effect
+    c: np.ndarray
+    centred: np.ndarray
+    means: np.ndarray
+    contrasts: np.ndarray
+    loadings: np.ndarray
+    kept: np.ndarray
+    unstable: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+    rho: float | None = None
+    spreads: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Applied:
+    """Weights applied to outcomes, one column an outcome.
+
+    `residuals` is `r = Y - P Y`. `weighted` is what the weights multiply: r again under Hajek
+    weights, and `Y - G beta` under HT, whose scores also lose `shift = estimate / n`.
+    """
+
+    estimates: np.ndarray
+    beta: np.ndarray
+    residuals: np.ndarray
+    weighted: np.ndarray
+    shift: np.ndarray
+
+    def scores(self, weights: np.ndarray) -> np.ndarray:
+        """Return each unit's part in the estimate's error, under these weights."""
+        return weights[:, None] * self.weighted - self.shift
+
+
+def apply(weights: Weights, outcomes: np.ndarray) -> Applied:
+    effect, residuals = weights.effect, outcomes.copy()
+    means, contrasts = effect.split(residuals)
+    # Under Hajek weights L'X = 0, and centring first keeps the digits of an outcome far from 0.
+    beta = weights.loadings.T @ (outcomes if effect.ht else residuals)
+    estimates = contrasts - weights.contrasts @ beta
+    if len(beta):
+        residuals -= weights.centred @ beta
+    if not effect.ht:
+        return Applied(estimates, beta, residuals, residuals, np.zeros(len(estimates)))
+    adjusted = residuals + effect.regressors.x @ (means - weights.means @ beta)
+    return Applied(estimates, beta, residuals, adjusted, estimates / len(outcomes))
+
+
+def unadjusted(effect: Effect) -> Weights:
+    """HT or Hajek."""
+    none, means = np.zeros((len(effect.base), 0)), np.zeros((len(effect.picks), 0))
+    return Weights(effect, effect.base, none, means, np.zeros(0), none, np.zeros(0, bool))
+
+
+def regression(
+    effect: Effect, columns: np.ndarray, importance: np.ndarray, suspects: Suspects
+) -> Weights:
+    """Fisher or Lin: least squares of Y on X and the columns, weighted by `importance`.
+
+    Here and below, `columns` is phi0(G), and is overwritten.
+    """
+    means, contrasts = effect.split(columns)
+    moments = importance[:, None] * columns
+    gram = columns.T @ moments
+    room = len(columns) - len(effect.picks)
+
+    def solve(allowed: np.ndarray) -> _Solution:
+        basis, kept = orthonormal_basis(gram, importance.sum(), allowed)
+        _check_room(int(kept.sum()), room)
+        return _Solution(moments, basis @ basis.T, kept)
+
+    return _weights(effect, columns, means, contrasts, solve, suspects)
+
+
+def network_dependent(
+    effect: Effect,
+    columns: np.ndarray,
+    multiply: Callable[[np.ndarray], tuple[np.ndarray, float]],
+    small_sample: bool,
+    suspects: Suspects,
+) -> Weights:
+    """ND: beta minimises `e'K e`, with `K = (1 - rho) I + rho B`; rho is 1 in the paper.
+
+    `multiply` returns B times its argument, and B's mean row sum.
+    """
+    means, contrasts = effect.split(columns)
+    scores = effect.scores(columns, means)
+    product, neighbourhood = multiply(scores)
+    plain, hac = scores.T @ scores, scores.T @ product
+
+    def solve(allowed: np.ndarray) -> _Solution:
+        basis, kept = orthonormal_basis(plain, effect.signed @ effect.signed, allowed)
+        if not (width := int(kept.sum())):
+            return _Solution(scores, np.zeros_like(plain), kept)
+        _check_room(width, effect.units - 2)
+        # In this basis g'g is the identity and g'Bg is diagonal.
+        eigenvalues, rotation = np.linalg.eigh(basis.T @ hac @ basis)
+        basis = basis @ rotation
+        rho = 1.0
+        if small_sample:
+            rho = _shrinkage(width, neighbourhood, len(scores), eigenvalues[0])
+        elif eigenvalues[0] <= _ZERO:
+            raise NetformulaError(
+                "No minimiser exists for the ND objective: g'Bg is not positive definite (its "
+                f"least eigenvalue relative to g'g is {eigenvalues[0]:.3g}), so the estimated "
+                "variance can be driven down without bound. Use small_sample=True, the default; or "
+                'use fewer terms, a smaller bandwidth or kernel="overlap".'
+            )
+        inverse = (basis / (1 - rho + rho * eigenvalues)) @ basis.T
+        return _Solution(_moments(effect, scores, product, rho), inverse, kept, rho)
+
+    return _weights(effect, columns, means, contrasts, solve, suspects, np.diag(hac))
+
+
+@dataclass(frozen=True, eq=False)
+class _Solution:
+    """`L = moments @ inverse`."""
+
+    moments: np.ndarray
+    inverse: np.ndarray
+    kept: np.ndarray
+    rho: float | None = None
+
+
+def _moments(effect: Effect, scores: np.ndarray, product: np.ndarray, rho: float) -> np.ndarray:
+    """Return the R for which `g'K v = R'Y`, v being the outcome's scores."""
+    regressors, moments = effect.regressors, np.empty_like(scores)
+    shift = rho * product.mean(axis=0) if effect.ht else None
+    for rows in row_blocks(moments):
+        part = np.multiply(product[rows], rho, out=moments[rows])
+        part += (1 - rho) * scores[rows]
+        if shift is not None:
+            part -= shift
+        part *= effect.signed[rows, None]
+    if not effect.ht:
+        totals = regressors.x.T @ moments
+        for rows in row_blocks(moments):
+            moments[rows] -= regressors.averaging[rows] @ totals
+    return moments
+
+
+def _weights(
+    effect: Effect,
+    centred: np.ndarray,
+    means: np.ndarray,
+    contrasts: np.ndarray,
+    solve: Callable[[np.ndarray], _Solution],
+    suspects: Suspects,
+    spreads: np.ndarray | None = None,
+) -> Weights:
+    """Solve for L, leaving out the columns that would destabilise the estimate."""
+    unstable = suspects.degenerate.copy()
+    while True:
+        found = solve(~unstable if suspects.drop else np.ones(len(unstable), bool))
+        c = effect.base - found.moments @ (found.inverse @ contrasts)
+        among = suspects.watched & found.kept
+        more = destabilising(effect.base, c, found.moments, found.inverse, contrasts, among)
+        unstable |= more
+        if not (suspects.drop and more.any()):
+            break
+        del found
+    loadings = found.moments
+    for rows in row_blocks(loadings):
+        loadings[rows] = loadings[rows] @ found.inverse
+    return Weights(
+        effect, c, centred, means, contrasts, loadings, found.kept, unstable, found.rho, spreads
+    )
+
+
+def overfitting_load(columns: int, neighbourhood: float, size: int) -> float:
+    """Return `x = 20 Q (m - 1) / n`. The ND minimiser fits noise once this is not small."""
+    return SHRINKAGE * columns * max(neighbourhood - 1, 0) / size
+
+
+def _shrinkage(columns: int, neighbourhood: float, size: int, least: float) -> float:
+    """Return `rho = 1 / (1 + x^2)`, capped to keep `g'Kg >= f g'g`."""
+    x = overfitting_load(columns, neighbourhood, size)
+    rho, floor = 1 / (1 + x**2), min(0.5, x**0.5)
+    return float(min(rho, (1 - floor) / (1 - least)) if least < floor else rho)
+
+
+def _check_room(columns: int, room: int) -> None:
+    if columns and columns >= room:
+        raise NetformulaError(
+            f"The right-hand side has as many independent columns ({columns:,}) as the units can "
+            "support, so it fits the outcome perfectly and leaves nothing to estimate a variance "
+            "from. Use fewer terms or coarser categories."
+        )

@@ -1,0 +1,104 @@
+"""What every kind of effect has in common: each unit's exposure as a vector X, and its Z."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+_CELLS_A_BLOCK = 200_000
+
+
+def row_blocks(matrix: np.ndarray) -> Iterator[slice]:
+    """Split the rows, so that temporaries stay small beside a matrix of hundreds of dummies."""
+    step = max(_CELLS_A_BLOCK // max(matrix.shape[1], 1), 1024)
+    return (slice(start, start + step) for start in range(0, len(matrix), step))
+
+
+def row_dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return each row's inner product."""
+    if first.shape[1] == 2:  # einsum is slow on rows this short
+        return first[:, 0] * second[:, 0] + first[:, 1] * second[:, 1]
+    return np.einsum("ij,ij->i", first, second)
+
+
+@dataclass(frozen=True, eq=False)
+class Regressors:
+    """`X_i` and `Z_i = E[X_i X_i']^-1 X_i` under one assignment, one row a target unit.
+
+    For exposure levels, X has a dummy a level and Z is that dummy over its propensity.
+    """
+
+    x: np.ndarray
+    z: np.ndarray
+
+    @cached_property
+    def averaging(self) -> np.ndarray:
+        """`A = Z (X'Z)^-1`. For levels, `A'V` holds the Hajek means of V."""
+        return self.z @ np.linalg.inv(self.x.T @ self.z)
+
+    @cached_property
+    def overlap(self) -> np.ndarray:
+        """`A'A`."""
+        return self.averaging.T @ self.averaging
+
+    @cached_property
+    def leverage(self) -> np.ndarray:
+        """`h_i = X_i'A_i`."""
+        return row_dots(self.x, self.averaging)
+
+    @cached_property
+    def residual_variance(self) -> np.ndarray:
+        """The diagonal of `M M'`, where `M = I - X A'`."""
+        return 1 - 2 * self.leverage + row_dots(self.x @ self.overlap, self.x)
+
+    def centre(self, values: np.ndarray) -> np.ndarray:
+        """Overwrite V with `V - X A'V`, and return `A'V`."""
+        means = self.averaging.T @ values
+        for rows in row_blocks(values):
+            values[rows] -= self.x[rows] @ means
+        return means
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """One estimand `l' theta`. `ht` chooses Horvitz-Thompson weights in place of Hajek's."""
+
+    regressors: Regressors
+    picks: np.ndarray
+    ht: bool = False
+
+    @cached_property
+    def signed(self) -> np.ndarray:
+        """`w = Z l`."""
+        return self.regressors.z @ self.picks
+
+    @cached_property
+    def base(self) -> np.ndarray:
+        """a, the unadjusted estimator's weights on the outcome."""
+        return self.signed / len(self.signed) if self.ht else self.regressors.averaging @ self.picks
+
+    @cached_property
+    def units(self) -> int:
+        """The number of units that enter the effect: those at the contrasted levels."""
+        return int(np.count_nonzero(self.regressors.x @ np.abs(self.picks) + np.abs(self.signed)))
+
+    def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Centre the columns V in place, and return `A'V` and their contrasts `a'V`."""
+        if self.ht:
+            contrasts = self.base @ values
+            return self.regressors.centre(values), contrasts
+        means = self.regressors.centre(values)
+        return means, self.picks @ means
+
+    def scores(self, centred: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """Return the paper's scores. Hajek: `w (V - X A'V)`. HT: `w V - mean(w V)`."""
+        if not self.ht:
+            return self.signed[:, None] * centred
+        scores = self.regressors.x @ means
+        scores += centred
+        scores *= self.signed[:, None]
+        scores -= scores.mean(axis=0)
+        return scores

@@ -1,0 +1,129 @@
+"""The leverage-corrected sandwich, with its degrees of freedom."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from netformula.estimation.kernels import Kernel
+from netformula.estimation.regressors import Regressors, row_dots
+from netformula.estimation.satterthwaite import Satterthwaite, fewest_degrees
+from netformula.estimation.scores import Scores
+
+_LEAST_KEPT = 0.1
+
+
+class Pairs(Kernel, Protocol):
+    """A symmetric matrix with ones on its diagonal, whose pattern says who depends on whom."""
+
+    def multiply_each(self, *parts: np.ndarray) -> list[np.ndarray]:
+        """Return the matrix times each part, in one pass."""
+
+    @property
+    def squared(self) -> Pairs:
+        """The matrix of squared entries: this very object if they are 0 and 1."""
+
+
+class Sandwich:
+    """Variances under one assignment. `pairs` gives k and df, and `kernel` the form `u'Bu`.
+
+    A pass over a large network costs far more than a column does, so products are bundled.
+    """
+
+    def __init__(self, pairs: Pairs, kernel: Kernel) -> None:
+        self.pairs, self.kernel = pairs, kernel
+        self._reached: dict[Regressors, np.ndarray] = {}
+        self._kept: dict[Regressors, np.ndarray] = {}
+
+    def multiply(self, kernel: Kernel, regressors: Regressors, values: np.ndarray) -> np.ndarray:
+        """Return a kernel times `values`. If it is `pairs`, take A along for later."""
+        if kernel is not self.pairs or regressors in self._reached:
+            return kernel.multiply(values)
+        product, averages = self.pairs.multiply_each(values, regressors.averaging)
+        self._reached[regressors] = row_dots(regressors.x, averages)
+        return product
+
+    def reached(self, regressors: Regressors) -> np.ndarray:
+        """Return `sum_j B_ij X_i'A_j`: the share of its level's weight within a unit's reach."""
+        if regressors not in self._reached:
+            averages = self.pairs.multiply(regressors.averaging)
+            self._reached[regressors] = row_dots(regressors.x, averages)
+        return self._reached[regressors]
+
+    def kept(self, regressors: Regressors) -> np.ndarray:
+        """Return k: what is left once a unit's neighbours have helped to set its level's mean."""
+        if regressors not in self._kept:
+            own = regressors.leverage
+            lost = (self.reached(regressors) - own) / np.maximum(1 - own, _LEAST_KEPT)
+            self._kept[regressors] = np.maximum(1 - lost, _LEAST_KEPT)
+        return self._kept[regressors]
+
+    def finish(
+        self, effects: Sequence[Scores], wanted: Sequence[bool]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the covariance of every column of scores, and each effect's df.
+
+        Where df is not `wanted`, it is computed only if the variance's floor depends on it, and is
+        otherwise a lower bound.
+        """
+        u = np.hstack([one.u for one in effects])
+        bounded = self.pairs.squared is self.pairs
+        exact = [at for at, want in enumerate(wanted) if want or not bounded]
+        degrees = np.ones(len(effects))
+        degrees[exact], covariance = self._pass([effects[at] for at in exact], u)
+        covariance += _squares(effects)
+        variances = np.diag(covariance) + np.concatenate([one.borrowed for one in effects])
+        diagonal = np.concatenate([one.diagonal for one in effects])
+        owner = np.repeat(np.arange(len(effects)), [one.u.shape[1] for one in effects])
+        for at in sorted(set(owner[variances < diagonal].tolist()) - set(exact)):
+            degrees[at] = fewest_degrees(effects[at], self.pairs.row_sums)
+            if (variances < 2 / degrees[at] * diagonal)[owner == at].any():
+                degrees[at] = self._pass([effects[at]], u[:, :0])[0][0]
+        floor = np.minimum(1, 2 / degrees[owner]) * diagonal
+        np.fill_diagonal(covariance, np.maximum(variances, floor))
+        return covariance, degrees
+
+    def _pass(self, effects: list[Scores], u: np.ndarray) -> tuple[list[float], np.ndarray]:
+        """Return the effects' df and `u'Bu`, in as few passes as the kernels allow."""
+        pairs, plans = self.pairs, [Satterthwaite(one) for one in effects]
+        linear, squared = [plan.linear for plan in plans], [plan.squared for plan in plans]
+        parts = linear + squared * (pairs.squared is pairs) + [u] * (self.kernel is pairs)
+        products = pairs.multiply_each(*parts) if parts else []
+        gram = u.T @ products.pop() if self.kernel is pairs else self.kernel.gram(u)
+        if pairs.squared is not pairs:
+            products += pairs.squared.multiply_each(*squared)
+        degrees = [plan.degrees(*products[at :: len(plans)]) for at, plan in enumerate(plans)]
+        return degrees, (gram + gram.T) / 2
+
+
+def joint_covariance(effects: Sequence[Scores], kernel: Kernel) -> np.ndarray:
+    """Return the covariance of every column of scores, with no floor."""
+    gram = kernel.gram(np.hstack([one.u for one in effects]))
+    return (gram + gram.T) / 2 + _squares(effects)
+
+
+def _squares(effects: Sequence[Scores]) -> np.ndarray | float:
+    """Return the part of the covariance that stands outside B."""
+    squares = [one.squares for one in effects if one.squares is not None]
+    if not squares:
+        return 0.0
+    signed = [one.signs[:, None] * part for one, part in zip(effects, squares, strict=True)]
+    gram = np.hstack(squares).T @ np.hstack(signed)
+    return (gram + gram.T) / 2
+
+
+def positive_semidefinite(covariance: np.ndarray) -> np.ndarray:
+    """Set the correlation matrix's negative eigenvalues to 0, keeping each variance."""
+    if len(covariance) == 1:
+        return covariance
+    errors = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
+    if values[0] >= 0:
+        return covariance
+    root = vectors * np.sqrt(np.maximum(values, 0))
+    root *= (errors / np.linalg.norm(root, axis=1))[:, None]
+    mended = root @ root.T
+    np.fill_diagonal(mended, np.diag(covariance))
+    return mended

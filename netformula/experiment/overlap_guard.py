@@ -1,0 +1,70 @@
+"""Warn of target units that can almost never reach a level, from the propensities alone."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from netformula.errors import count
+from netformula.experiment.experiment import Experiment
+from netformula.network.units import name_units
+
+ALMOST_NEVER = 0.02
+# The bias, in standard errors, if such units' outcomes stood one SD from the others'.
+MOST_BIAS = 0.5
+
+
+def unreachable(experiment: Experiment) -> str | None:
+    chances = np.array(list(experiment.chances.values()))
+    if chances.min() >= ALMOST_NEVER:
+        return None
+    lowest, cuts = chances.min(axis=0), [0.0]
+    while cut := _unseen_below(chances[:, lowest > cuts[-1]]):
+        cuts.append(cut)
+    if len(cuts) == 1:
+        return None
+    rare, code = lowest <= cuts[-1], experiment.codes[chances.min(axis=1).argmin()]
+    levels = [c for c, p in experiment.chances.items() if p.min() <= cuts[-1]]
+    bound = _round_between(cuts[-1], lowest[~rare].min())
+    tests = (f"(model.propensity[{experiment.exposure.level(c)!r}] > {bound!r})" for c in levels)
+    subset = " & ".join(tests)
+    subset = f"subset={f'({subset})' if len(levels) > 1 else subset}.to_numpy()"
+    return (
+        f"Poor overlap: {count(int(rare.sum()), 'unit')} of the target ({rare.mean():.1%}; "
+        f"{name_units(experiment.inputs.labels[experiment.rows], rare, 3)}) can almost never be at "
+        f"exposure level {experiment.exposure.level(code)!r}, with propensities of "
+        f"{cuts[-1]:.2g} or less. They count at the other level and are missing from this one, "
+        "which biases the estimate if they differ from the rest. Leave them out with "
+        f"{_by_degree(experiment, rare) or subset}, together with any subset you have."
+    )
+
+
+def _unseen_below(chances: np.ndarray) -> float:
+    """Return the propensity up to which units will probably go unseen, if they are many; else 0.
+
+    `chances` is levels by units.
+    """
+    lowest = chances.min(axis=0)
+    values, units = np.unique(lowest[lowest < ALMOST_NEVER], return_counts=True)
+    values = values[(values * units).cumsum() <= 1]
+    if not len(values) or (rare := lowest <= values[-1]).all():
+        return 0.0
+    # Both are over n: the units' share, and the others' standard error for outcomes with SD 1.
+    error = np.sqrt(np.sort((1 / chances[:, ~rare]).sum(axis=1))[-2:].sum())
+    return float(values[-1]) if rare.sum() > MOST_BIAS * error else 0.0
+
+
+def _round_between(low: float, high: float) -> float:
+    """Return a number from `low` up to below `high`, with as few digits as may be."""
+    rounded = (float(f"{np.sqrt(low) * np.sqrt(high):.{digits}e}") for digits in range(17))
+    return next((value for value in rounded if low <= value < high), low)
+
+
+def _by_degree(experiment: Experiment, rare: np.ndarray) -> str | None:
+    """Return a clause in the units' degrees that leaves out just these units, if there is one."""
+    graph = next(iter(experiment.inputs.graphs.values()))
+    degree = np.diff(graph.adjacency.indptr)[experiment.rows]
+    if degree[rare].min() > degree[~rare].max():
+        return f"subset=degree() <= {degree[~rare].max()}"
+    if degree[rare].max() < degree[~rare].min():
+        return f"subset=degree() >= {degree[~rare].min()}"
+    return None
