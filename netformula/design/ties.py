@@ -109,4 +109,5 @@ def _evidence(both: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.nda
     """The G statistic of a 2 by 2 table, which unlike a correlation holds for rare treatments."""
     cells = [both, first - both, second - both, DRAWS - first - second + both, DRAWS]
     margins = [first, DRAWS - first, second, DRAWS - second]
-    return 2 * (sum(special.xlogy(x, x) for x in cells) - sum(special.xlogy(x, x) for x in margins))
+    inside, outside = (sum(special.xlogy(x, x) for x in part) for part in (cells, margins))
+    return 2 * np.asarray(inside - outside)

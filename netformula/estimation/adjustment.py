@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -87,13 +88,14 @@ def regression(
     moments = importance[:, None] * columns
     gram = columns.T @ moments
     room = len(columns) - len(effect.picks)
+    independent = partial(orthonormal_basis, gram, importance.sum())
 
     def solve(allowed: np.ndarray) -> _Solution:
-        basis, kept = orthonormal_basis(gram, importance.sum(), allowed)
+        basis, kept = independent(allowed)
         _check_room(int(kept.sum()), room)
         return _Solution(moments, basis @ basis.T, kept)
 
-    return _weights(effect, columns, means, contrasts, solve, suspects)
+    return _weights(effect, columns, means, contrasts, independent, solve, suspects)
 
 
 def network_dependent(
@@ -111,9 +113,10 @@ def network_dependent(
     scores = effect.scores(columns, means)
     product, neighbourhood = multiply(scores)
     plain, hac = scores.T @ scores, scores.T @ product
+    independent = partial(orthonormal_basis, plain, effect.signed @ effect.signed)
 
     def solve(allowed: np.ndarray) -> _Solution:
-        basis, kept = orthonormal_basis(plain, effect.signed @ effect.signed, allowed)
+        basis, kept = independent(allowed)
         if not (width := int(kept.sum())):
             return _Solution(scores, np.zeros_like(plain), kept)
         _check_room(width, effect.units - 2)
@@ -133,7 +136,7 @@ def network_dependent(
         inverse = (basis / (1 - rho + rho * eigenvalues)) @ basis.T
         return _Solution(_moments(effect, scores, product, rho), inverse, kept, rho)
 
-    return _weights(effect, columns, means, contrasts, solve, suspects, np.diag(hac))
+    return _weights(effect, columns, means, contrasts, independent, solve, suspects, np.diag(hac))
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,6 +171,7 @@ def _weights(
     centred: np.ndarray,
     means: np.ndarray,
     contrasts: np.ndarray,
+    independent: Callable[[], tuple[np.ndarray, np.ndarray]],
     solve: Callable[[np.ndarray], _Solution],
     suspects: Suspects,
     spreads: np.ndarray | None = None,
@@ -183,6 +187,8 @@ def _weights(
         if not (suspects.drop and more.any()):
             break
         del found
+    if suspects.degenerate.any():  # some would have gone anyway, as constant or collinear
+        unstable &= ~suspects.degenerate | independent()[1]
     loadings = found.moments
     for rows in row_blocks(loadings):
         loadings[rows] = loadings[rows] @ found.inverse

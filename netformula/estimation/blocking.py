@@ -65,23 +65,25 @@ def within_blocks(weights: Weights, applied: Applied, kept: np.ndarray, strata: 
 
     `c'r` is split into a part within blocks and a part between them, and each is scaled to be
     unbiased if outcomes were independent with equal variance, apart from a shift for each block.
-    The second part is 0 unless the target holds only some of a block, or the terms move c.
+    The second part is 0 unless the target holds only some of a block. It takes the unadjusted
+    weights, since an error in beta already shows in the residuals within blocks.
     """
     sizes, far, retained, c = strata.sizes, strata.far, strata.retained, weights.c
     own, shared, columns = _variances(weights, strata)
-    c_shared = strata.mean(c)
-    c_own, residuals = c - c_shared, applied.residuals - strata.mean(applied.residuals)
-    between = strata.mean(applied.scores(c) - c_own[:, None] * residuals)
+    base = weights.effect.base
+    c_own = c - strata.mean(c)
+    residuals = applied.residuals - strata.mean(applied.residuals)
+    between = strata.mean(applied.scores(base) - base[:, None] * residuals)
     exact, absorbed = own < FITTED_EXACTLY, shared < FITTED_EXACTLY
     own[exact], shared[absorbed] = 1, 1
     residuals /= np.sqrt(own * kept)[:, None]
-    between /= np.sqrt(shared * kept)[:, None]
-    # The weight of a unit's squared residual. This one stays unbiased if the arms' variances differ.
+    between *= (~absorbed / np.sqrt(shared * kept))[:, None]
+    # The weight of a unit's squared residual. `robust` is unbiased also if variances differ.
     plain = c_own**2 * sizes / np.maximum(sizes - 1, 1)
     robust = sizes * c_own**2 - strata.mean(plain)
     robust = np.maximum(robust, 0) / np.maximum(sizes - 2, 1)
     weight = np.where((sizes < 3) | absorbed, plain, robust)
-    need = weight @ (exact * (1 - 1 / sizes)) + c_shared**2 @ absorbed
+    need = weight @ (exact * (1 - 1 / sizes)) + strata.mean(c) ** 2 @ absorbed
     inflated = residuals * np.sqrt(kept * sizes / np.maximum(sizes - 1, 1))[:, None]
     borrowed = borrow(inflated, np.ones(len(c)), ~exact, need)
     target = c_own**2 / retained + far * (weight - plain)
@@ -98,7 +100,7 @@ def within_blocks(weights: Weights, applied: Applied, kept: np.ndarray, strata: 
         scale=scale_of(weights, kept),
         diagonal=(weight * kept) @ residuals**2 + (sizes * kept) @ between**2 + borrowed,
         borrowed=borrowed,
-        exact=float(need / (c @ c)),
+        exact=exact & (c_own != 0) | absorbed & (sizes == 1),
         room=1 - columns / max(free, 1),
         squares=np.vstack(
             [

@@ -25,7 +25,7 @@ class Scores:
     """One effect's scores, with a column an outcome, and what its degrees of freedom need.
 
     The variance is `u'Bu + signs' squares^2 + borrowed`, where `borrowed` stands in for the units
-    that are fitted exactly, which hold the share `exact` of `c'c`. `diagonal` is the variance if
+    that are fitted `exact`ly. `diagonal` is the variance if
     units were independent. `scale` is the diagonal of C, and `room` is `1 - Q / (n_c - 2)`.
     """
 
@@ -34,7 +34,7 @@ class Scores:
     scale: np.ndarray
     diagonal: np.ndarray
     borrowed: np.ndarray
-    exact: float
+    exact: np.ndarray
     room: float
     squares: np.ndarray | None = None
     signs: np.ndarray = field(default_factory=lambda: np.zeros(0))
@@ -45,7 +45,8 @@ def uncorrected(weights: Weights, applied: Applied) -> Scores:
     """Return the paper's `e / n`."""
     u = applied.scores(weights.effect.signed / len(weights.c))
     diagonal = np.einsum("ij,ij->j", u, u)
-    return Scores(u, weights.effect.regressors, weights.c, diagonal, 0 * diagonal, 0.0, 1.0)
+    exact = np.zeros(len(u), bool)
+    return Scores(u, weights.effect.regressors, weights.c, diagonal, 0 * diagonal, exact, 1.0)
 
 
 def residual_variances(weights: Weights) -> np.ndarray:
@@ -90,6 +91,6 @@ def corrected_scores(
         scale=scale_of(weights, kept),
         diagonal=np.einsum("ij,ij->j", scores, scores) + borrowed,
         borrowed=borrowed,
-        exact=float(need / (c @ c)),
+        exact=exact,
         room=1 - int(weights.kept.sum()) / max(weights.effect.units - 2, 1),
     )

@@ -14,7 +14,7 @@ import numpy as np
 
 from netformula.estimation.collinear import orthonormal_basis
 
-MOST_INFLATION = 1.3
+MOST_INFLATION = 1.5
 
 
 @dataclass(frozen=True, eq=False)

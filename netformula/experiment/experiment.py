@@ -41,10 +41,6 @@ _BYTES_A_CELL, _BYTES_A_UNIT, _BYTES_AN_EDGE = 40, 300, 40
 _REFERENCE_DRAWS = 20
 
 
-def _width(found: list) -> int:
-    return len(found[0]) if found else -1
-
-
 class Experiment:
     """The design, exposure, target, auxiliary columns and kernel of one model."""
 
@@ -236,21 +232,21 @@ class Experiment:
             blind = Experiment(replace(self.inputs, design=design), self._program)
         if not any(node.traits.fitted for node in blind.auxiliaries.nodes.values()):
             return blind
-        found = []
+        found: list[tuple[list[Recipe], np.ndarray]] = []
         for index in range(_REFERENCE_DRAWS):
             drawn = blind.sampler.draw(0, REFERENCE, index)[:, 0]
             scope = replace(self._scope, observed=drawn, notes=[])
             adjusting = Compiler(scope, Compiler(scope))
             with contextlib.suppress(NetformulaError):
                 recipes = compile_columns(adjusting, self._program.terms)
-                found = max(found, [recipes + blind._indicators(adjusting), drawn], key=_width)
+                found.append((recipes + blind._indicators(adjusting), drawn))
         if not found:
             raise NetformulaError(
                 "The terms cannot be computed under other assignments that the design allows. Use "
                 "a lower degree in poly() or bs()."
             )
         given = blind.rows, self.inputs.labels, blind.moments, blind.chances
-        blind.auxiliaries = Auxiliaries(*found, *given)
+        blind.auxiliaries = Auxiliaries(*max(found, key=lambda one: len(one[0])), *given)
         return blind
 
     @cached_property

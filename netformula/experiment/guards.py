@@ -52,7 +52,7 @@ def variance_warnings(
             "variance cannot see what they share and may be far too small. Use a coarser exposure, "
             "or result.randomization_test()."
         )
-    if (share := max(fit.scores.exact for fit in fitted.fits)) >= MOST_FITTED_EXACTLY:
+    if (share := max(fit.exact_share for fit in fitted.fits)) >= MOST_FITTED_EXACTLY:
         found["exact fits"] = (
             f"Units that hold {share:.0%} of the squared weights are fitted exactly, as when a "
             "category has one unit at an exposure level. Their variance is taken to be the other "

@@ -30,6 +30,7 @@ class Fit:
     """One contrast, before its variance. `beta` is NaN for a column that was left out.
 
     `contrasts` and `spreads` are the columns' unadjusted contrasts and their `g'Bg`, if known.
+    `exact_share` is the part of `c'c` that units fitted exactly hold.
     """
 
     estimate: float
@@ -39,6 +40,7 @@ class Fit:
     rho: float | None
     contrasts: np.ndarray
     spreads: np.ndarray | None
+    exact_share: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -266,9 +268,19 @@ class Realisation:
                 "does not vary within the exposure levels, or the blocks and the right-hand side "
                 "fit it exactly. Check the outcome, the subset and the terms."
             )
+        exact = weights.c[scores.exact]
+        for code in pair if len(exact) > 1 else ():
+            if len(own := scores.exact[self.weights[code] > 0]) > 1 and own.all():
+                raise NetformulaError(
+                    "No standard error can be estimated: the terms fit every unit at exposure "
+                    f"level {self.experiment.exposure.level(code)!r} exactly, as Lin's regression "
+                    "does on blocks with one such unit each. Leave that term out: blocks named in "
+                    "the design get their credit without it."
+                )
         beta = np.where(weights.kept, applied.beta[:, 0], np.nan)
         about = weights.unstable, weights.rho, weights.contrasts, weights.spreads
-        return Fit(float(applied.estimates[0]), scores, beta, *about)
+        share = float(exact @ exact / (weights.c @ weights.c))
+        return Fit(float(applied.estimates[0]), scores, beta, *about, share)
 
     def _scores(
         self, pair: Pair, estimator: Estimator, weights: Weights, applied: Applied

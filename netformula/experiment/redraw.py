@@ -23,7 +23,7 @@ _MOST_TASKS, _FEWEST_DRAWS = 100, 10
 
 @dataclass
 class Draws:
-    """Estimates, standard errors and df as draws by estimators by contrasts; NaN where a fit failed.
+    """Estimates, SEs and df as draws by estimators by contrasts; NaN where a fit failed.
 
     `sums` and `hits` are, by contrasted level and target unit, the outcome's total and count.
     """

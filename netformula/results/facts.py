@@ -137,7 +137,7 @@ class Facts(Stored, kind="facts"):
     def effects(self, alpha: float = 0.05) -> list[dict[str, Any]]:
         """Return one record a contrast."""
         rows = zip(self.setting.labels, self.estimates, self.errors, self.degrees, strict=True)
-        return [{"contrast": label, **inference(*row, alpha)} for label, *row in rows]
+        return [{"contrast": label, **inference(b, se, df, alpha)} for label, b, se, df in rows]
 
 
 def counted(experiment: Experiment, estimator: Estimator) -> list[str]:

@@ -27,7 +27,7 @@ _MEANINGS = {
     "too narrow": "leaves out pairs whose exposures share a treatment",
     "few df": "the standard error is itself uncertain, so the interval is long",
     "too short": "small_sample=False does not allow for so little independent information",
-    "unreplicated": "one level's units are all within reach, so the variance misses what they share",
+    "unreplicated": "one level's units are all within reach, so what they share is missed",
     "exact fits": "some units are fitted exactly, and borrow the others' variance",
     "too wide": "neighbourhoods cover so much of the target that the interval may be too short",
     "overlap": "the uniform variance was not positive, so the overlap kernel was used",
