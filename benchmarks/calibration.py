@@ -1,10 +1,10 @@
-"""Coverage and RMSE of the default estimator over a grid of graphs, sizes, terms and designs.
+"""Coverage, length and RMSE of the default estimator over graphs, sizes, terms and designs.
 
     python benchmarks/calibration.py [--insurance FOLDER] [--reps 1000] [--jobs -1]
 
-A cell meets the aim if coverage is at least 0.92 and RMSE at most 1.07 of Hajek's. "Warns" is the
-share of 40 further draws on which an ordinary fit warns. The exit status is 1 if a cell misses the
-aim and warns on fewer than 90% of them.
+A cell meets the aim if its coverage is at least 0.93, less two simulation errors. With 15 df or
+more and constant effects, its intervals must also be at most 1.1 times as long as the oracle's, and
+with rare columns its RMSE at most 1.15 of Hajek's. The exit status is 1 if a cell misses.
 """
 
 from __future__ import annotations
@@ -17,39 +17,42 @@ from collections.abc import Callable
 import joblib
 import numpy as np
 from calibration_cells import Cell, cells
+from scipy import special
 
 import netformula as nf
 
-LEAST_COVERAGE, MOST_RMSE, WARNING_DRAWS = 0.92, 1.07, 40
+LEAST_COVERAGE, MOST_LENGTH, MOST_RMSE, ENOUGH_DF = 0.93, 1.1, 1.15, 15
 
 
-def measure(build: Callable[[], Cell], reps: int, warning_draws: int = WARNING_DRAWS) -> dict:
+def measure(build: Callable[[], Cell], reps: int) -> dict:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", nf.NetformulaWarning)
-        cell, rng = build(), np.random.default_rng(0)
-        model = cell.model(rng)
-        estimators = {"hajek": {"method": "hajek"}, "default": {"interact": cell.interact}}
+        cell = build()
+        model = cell.model(np.random.default_rng(0))
+        estimators = {"hajek": {"method": "hajek"}, "default": cell.options}
         study = nf.simulate(model, cell.outcome, reps, estimators=estimators, progress=False)
-        fits = []
-        for _ in range(warning_draws):
-            result = cell.model(rng).fit(interact=cell.interact)
-            fits.append((result.diagnostics(), len(result.adjustment), result.bandwidth))
+        result = model.fit(**cell.options)
     hajek, default = (study.summary_frame().loc[label] for label in estimators)
-    found = [figures for figures, _, _ in fits]
-    # Cleaning the insurance network's edge list says nothing about the interval.
-    warned = [any(not w.startswith("Edges were") for w in one.warnings) for one in found]
-    ratio = default["rmse"] / hajek["rmse"]
+    length = default["length"] / (2 * special.ndtri(0.975) * default["rmse"])
+    ratio, error = default["rmse"] / hajek["rmse"], np.sqrt(0.93 * 0.07 / reps)
+    # The RMSE behind the oracle's length has a simulation error of its own.
+    too_long = length > MOST_LENGTH * (1 + 2 / np.sqrt(2 * reps))
+    missed = {
+        "coverage": default["coverage"] < LEAST_COVERAGE - 2 * error,
+        "length": cell.constant and default["df"] >= ENOUGH_DF and too_long,
+        "RMSE": cell.rare and ratio > MOST_RMSE,
+    }
     return {
-        "n": found[0].nobs,
-        "columns": fits[0][1],
-        "bandwidth": fits[0][2],
-        "share": found[0].neighbourhoods["share"],
-        "effective": np.median([one.levels["effective_size"].min() for one in found]),
-        "hajek": hajek["coverage"],
+        "n": result.nobs,
+        "columns": len(result.adjustment),
+        "bandwidth": result.bandwidth,
+        "share": result.diagnostics().neighbourhoods["share"],
+        "df": default["df"],
         "coverage": default["coverage"],
+        "length": length,
         "ratio": ratio,
-        "warns": np.mean(warned),
-        "missed": default["coverage"] < LEAST_COVERAGE or ratio > MOST_RMSE,
+        "failed": default["failed"],
+        "missed": [name for name, failed in missed.items() if failed],
     }
 
 
@@ -64,22 +67,21 @@ def main() -> int:
     rows = joblib.Parallel(options.jobs, return_as="generator", batch_size=1)(
         joblib.delayed(measure)(build, options.reps) for _, build in chosen
     )
-    print(
-        "| Case | n | Q | b | Reach | ESS | Hajek coverage | Coverage | RMSE ratio | Warns | Aim |"
-    )
-    print(f"|---|{'--:|' * 9}---|")
-    missed = silent = 0
+    print("| Case | n | Q | b | Reach | df | Coverage | Length | RMSE ratio | Notes |")
+    print(f"|---|{'--:|' * 8}---|")
+    missed = 0
     for (name, _), row in zip(chosen, rows, strict=True):
-        missed += row["missed"]
-        silent += row["missed"] and row["warns"] < 0.9
+        missed += bool(row["missed"])
+        notes = [f"misses on {what}" for what in row["missed"]]
+        notes += [f"{row['failed']} draws refused"] * bool(row["failed"])
         print(
             f"| {name} | {row['n']:,} | {row['columns']} | {row['bandwidth']} | {row['share']:.1%} "
-            f"| {row['effective']:,.0f} | {row['hajek']:.3f} | {row['coverage']:.3f} "
-            f"| {row['ratio']:.2f} | {row['warns']:.0%} | {'missed' if row['missed'] else 'met'} |",
+            f"| {row['df']:.1f} | {row['coverage']:.3f} | {row['length']:.2f} "
+            f"| {row['ratio']:.2f} | {'; '.join(notes)} |",
             flush=True,
         )
-    print(f"\n{len(chosen)} cells, {missed} missed, {silent} of them without a warning.")
-    return int(silent > 0)
+    print(f"\n{len(chosen)} cells, {missed} missed.")
+    return int(missed > 0)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import graphs
@@ -25,7 +25,11 @@ GRAPHS = {
 
 @dataclass
 class Cell:
-    """`draw(rng)` is the design, written out so that warnings can be checked by refitting."""
+    """`draw(rng)` is the design written out, and `options` are those of the fit.
+
+    `constant` says that effects are about the same for all units, and `rare` that some columns are
+    nearly empty.
+    """
 
     spec: str
     data: pd.DataFrame
@@ -33,8 +37,10 @@ class Cell:
     outcome: Callable
     draw: Callable
     model_options: dict = field(default_factory=dict)
-    interact: bool = False
+    options: dict = field(default_factory=dict)
     names: tuple[str, str] = ("D", "Y")
+    constant: bool = True
+    rare: bool = False
 
     def model(self, rng: np.random.Generator) -> nf.Model:
         d = self.draw(rng).astype(int)
@@ -48,7 +54,7 @@ def coin(n: int) -> Callable:
 
 def from_dataset(dataset: nf.datasets.Dataset, interact: bool = False) -> Cell:
     parts = dataset.spec, dataset.data, dataset.network, dataset.outcome
-    return Cell(*parts, coin(len(dataset.data)), interact=interact)
+    return Cell(*parts, coin(len(dataset.data)), options={"interact": interact}, constant=False)
 
 
 def synthetic(graph, columns: int, rng, design="Bernoulli(0.5)", exposure="majority(D)") -> Cell:
@@ -96,6 +102,74 @@ def with_design(kind: str, n: int = 3_000, groups: int = 100) -> Cell:
     return cell
 
 
+def rare_columns(terms: str, exposure: str, p: float, interact: bool) -> Cell:
+    rng = np.random.default_rng(500)
+    cell = synthetic(graphs.geometric(500, 6, rng), 1, rng)
+    cell.spec = f"D ~ Bernoulli({p}); Y ~ {terms} | exposure={exposure}"
+    cell.draw = lambda rng: rng.random(500) < p
+    return replace(cell, options={"interact": interact}, rare=True)
+
+
+def awkward_outcome(kind: str, n: int) -> Cell:
+    """A log-normal outcome with a constant shift, or an event that 3 to 5 in 100 units have."""
+    rng = np.random.default_rng([n, 7])
+    graph = graphs.geometric(n, 5, rng)
+    cell, noise, degree = synthetic(graph, 4, rng), rng.normal(size=n), graph.sum(axis=1)
+
+    def outcome(d):
+        exposed = graph @ d > degree // 2
+        return np.exp(noise) + 0.5 * exposed if kind == "skewed" else noise + 0.25 * exposed > 1.9
+
+    return replace(cell, outcome=outcome, constant=kind == "skewed")
+
+
+def few_clusters(groups: int, treated: int, fixed: bool, unequal: bool = False) -> Cell:
+    """No network. Half of the variance is shared within a cluster."""
+    rng = np.random.default_rng([groups, treated])
+    sizes = rng.geometric(1 / 20, groups) if unequal else np.full(groups, 10)
+    group = np.repeat(np.arange(groups), sizes)
+    data = pd.DataFrame({"group": group, "X": rng.normal(size=len(group))})
+    base = 0.3 * data["X"].to_numpy() + rng.normal(size=groups)[group] + rng.normal(size=len(group))
+
+    def draw(rng):
+        return (rng.permutation(groups) < treated)[group]
+
+    design = "" if fixed else f"D ~ Cluster(group, p={treated / groups}); "
+    options = {"design": nf.Custom(draw)} if fixed else {}
+    return Cell(design + "Y ~ X | exposure=D", data, None, lambda d: base + d, draw, options)
+
+
+def blocked(size: int, treated: int, n: int, layout: str = "", terms: str = "X1") -> Cell:
+    """Blocks differ by twice the noise. Edges run within them, across them, or nowhere."""
+    rng = np.random.default_rng([size, n])
+    block, graph = np.arange(n) // size, sparse.csr_array((n, n))
+    if layout == "within":
+        graph = sparse.block_diag([graphs.geometric(size, 5, rng) for _ in range(n // size)], "csr")
+    elif layout == "across":
+        graph = graphs.geometric(n, 5, rng)
+    exposure = "majority(D)" if layout == "within" else "D"
+    cell = synthetic(graph, 1, rng, "Complete(by=block)", exposure)
+    cell.data["block"], inner, shift = block, cell.outcome, 2 * rng.normal(size=n // size)[block]
+    urns = np.tile(np.arange(size) < treated, (n // size, 1))
+    return replace(
+        cell,
+        spec=cell.spec.replace("X1", terms),
+        outcome=lambda d: inner(d) + shift,
+        draw=lambda rng: rng.permuted(urns, axis=1).ravel(),
+    )
+
+
+def dense(kind: str, n: int, degree: int, variance: str = "hac") -> Cell:
+    """For Aronow and Samii's variance, treatment acts only through the exposure."""
+    rng = np.random.default_rng([n, degree])
+    graph = getattr(graphs, kind)(n, degree, rng)
+    cell = replace(synthetic(graph, 4, rng), options={"variance": variance})
+    if variance == "hac":
+        return cell
+    base, half = cell.outcome(np.zeros(n)), graph.sum(axis=1) // 2
+    return replace(cell, outcome=lambda d: base + (graph @ d > half))
+
+
 def insurance(folder: str, villages: bool, direct: bool = False, spill: bool = False) -> Cell:
     """The real network and covariates, with outcomes held fixed or with spillovers added."""
     data, network = nf.datasets.load_insurance(folder)
@@ -116,7 +190,9 @@ def insurance(folder: str, villages: bool, direct: bool = False, spill: bool = F
         return np.maximum(y, noise < 0.1 * d + 0.6 * (reach @ d)) if spill else y
 
     parts = spec, data, network, outcome, coin(len(data))
-    return Cell(*parts, {"id": "id"}, spill, ("intensive", "takeup_survey"))
+    return Cell(
+        *parts, {"id": "id"}, {"interact": spill}, ("intensive", "takeup_survey"), not spill
+    )
 
 
 def cells(folder: str | None) -> Iterator[tuple[str, Callable[[], Cell]]]:
@@ -150,3 +226,34 @@ def cells(folder: str | None) -> Iterator[tuple[str, Callable[[], Cell]]]:
             f"{groups:,} clusters, spillover",
             partial(with_design, "cluster spillover", groups=groups),
         )
+    yield from _hard_cases()
+
+
+def _hard_cases() -> Iterator[tuple[str, Callable[[], Cell]]]:
+    for terms, interact in itertools.product(
+        ("all_nbr(D)", "D * C(nbr_sum(D))", "bs(nbr_mean(D), df=6)"), (False, True)
+    ):
+        for exposure, p in (("majority(D)", 0.5), ("any_nbr(D)", 0.2)):
+            name = f"Rare: `{terms}` on `{exposure}`" + ", interacted" * interact
+            yield name, partial(rare_columns, terms, exposure, p, interact)
+    for n in (500, 3_000):
+        yield "Skewed outcome", partial(awkward_outcome, "skewed", n)
+        yield "Rare binary outcome", partial(awkward_outcome, "binary", n)
+    yield "Few clusters: 5 of 60, Custom", partial(few_clusters, 60, 5, True)
+    yield "Few clusters: 60, p = 1/12", partial(few_clusters, 60, 5, False)
+    yield "Few clusters: 30 unequal, p = 0.25", partial(few_clusters, 30, 7.5, False, True)
+    yield "Blocks: 15 pairs", partial(blocked, 2, 1, 30)
+    yield "Blocks: 200 pairs", partial(blocked, 2, 1, 400)
+    yield "Blocks: 500 pairs, on a network", partial(blocked, 2, 1, 1_000, "across")
+    yield "Blocks: 1 of 4 treated", partial(blocked, 4, 1, 400)
+    yield "Blocks: 1 of 4 treated, with dummies", partial(blocked, 4, 1, 400, terms="X1 + C(block)")
+    yield "Blocks: 4 of 100 units", partial(blocked, 100, 30, 400)
+    yield "Blocks: spillover within 30 villages", partial(blocked, 40, 20, 1_200, "within")
+    for kind, n, degree in (
+        ("geometric", 400, 20),
+        ("small_world", 400, 12),
+        ("heavy_tailed", 400, 12),
+    ):
+        name = f"Dense: {kind.replace('_', ' ')}, degree {degree}"
+        yield name, partial(dense, kind, n, degree)
+        yield f"{name}, Aronow-Samii", partial(dense, kind, n, degree, "aronow-samii")

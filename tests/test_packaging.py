@@ -12,7 +12,19 @@ from support import ROOT
 CODE = "import netformula as nf; print(nf.__file__, nf.datasets.village().model().fit().nobs)"
 # Each may import those before it.
 LAYERS = [
-    *("version", "errors", "limits", "progress", "storage", "frames", "io", "network", "language"),
+    *(
+        "version",
+        "errors",
+        "limits",
+        "progress",
+        "storage",
+        "frames",
+        "arrays",
+        "origin",
+        "io",
+        "network",
+        "language",
+    ),
     *("compiler", "design", "estimation", "experiment", "results", "study", "model", "datasets"),
     *("cli", "__main__", "__init__"),
 ]

@@ -8,9 +8,10 @@ from functools import partial
 
 import numpy as np
 
+from netformula.arrays import row_blocks, settled, times
 from netformula.errors import NetformulaError
 from netformula.estimation.collinear import orthonormal_basis
-from netformula.estimation.regressors import Effect, row_blocks
+from netformula.estimation.regressors import Effect
 from netformula.estimation.stability import Suspects, destabilising
 
 SHRINKAGE = 20
@@ -64,7 +65,7 @@ def apply(weights: Weights, outcomes: np.ndarray) -> Applied:
     beta = weights.loadings.T @ (outcomes if effect.ht else residuals)
     estimates = contrasts - weights.contrasts @ beta
     if len(beta):
-        residuals -= weights.centred @ beta
+        residuals -= times(weights.centred, beta)
     if not effect.ht:
         return Applied(estimates, beta, residuals, residuals, np.zeros(len(estimates)))
     adjusted = residuals + effect.regressors.x @ (means - weights.means @ beta)
@@ -112,6 +113,7 @@ def network_dependent(
     means, contrasts = effect.split(columns)
     scores = effect.scores(columns, means)
     product, neighbourhood = multiply(scores)
+    product = settled(product)
     plain, hac = scores.T @ scores, scores.T @ product
     independent = partial(orthonormal_basis, plain, effect.signed @ effect.signed)
 
@@ -162,7 +164,7 @@ def _moments(effect: Effect, scores: np.ndarray, product: np.ndarray, rho: float
     if not effect.ht:
         totals = regressors.x.T @ moments
         for rows in row_blocks(moments):
-            moments[rows] -= regressors.averaging[rows] @ totals
+            moments[rows] -= times(regressors.averaging[rows], totals)
     return moments
 
 
@@ -191,7 +193,7 @@ def _weights(
         unstable &= ~suspects.degenerate | independent()[1]
     loadings = found.moments
     for rows in row_blocks(loadings):
-        loadings[rows] = loadings[rows] @ found.inverse
+        loadings[rows] = times(loadings[rows], found.inverse)
     return Weights(
         effect, c, centred, means, contrasts, loadings, found.kept, unstable, found.rho, spreads
     )

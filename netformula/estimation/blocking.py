@@ -14,9 +14,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from netformula.arrays import row_dots
 from netformula.estimation.adjustment import Applied, Weights
 from netformula.estimation.kernels import Uniform
-from netformula.estimation.regressors import row_dots
 from netformula.estimation.scores import (
     FITTED_EXACTLY,
     Scores,

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import lapack
 
 # The share of a column's sum of squares that earlier columns must leave unexplained.
 _UNEXPLAINED = 1e-10
 _ROUNDING = 1e-14
+_CLEARLY_APART = 1e8
 # Columns arrive scaled to at most 1, so one this small beside the weights is rounding error.
 _VANISHED = 1e-22
 
@@ -24,6 +26,8 @@ def orthonormal_basis(
     alive = (lengths**2 > _VANISHED * weight) & allowed
     lengths = np.where(alive, lengths, 1.0)
     correlation = gram / np.outer(lengths, lengths)
+    if alive.all() and (quick := _well_conditioned(correlation)) is not None:
+        return quick / lengths[:, None], alive
     basis, kept, found = np.zeros((size, size)), np.zeros(size, bool), 0
     for column in np.flatnonzero(alive):
         earlier = basis[:found, :column]
@@ -35,3 +39,12 @@ def orthonormal_basis(
             basis[found] /= np.sqrt(left)
             kept[column], found = True, found + 1
     return basis[:found].T / lengths[:, None], kept
+
+
+def _well_conditioned(correlation: np.ndarray) -> np.ndarray | None:
+    """Return the same basis by one factorisation, if no column is near to being dropped."""
+    factor, failed = lapack.dpotrf(correlation)
+    if failed or not len(factor):
+        return None
+    basis = lapack.dtrtri(factor)[0]
+    return basis if np.square(basis).sum() < _CLEARLY_APART else None

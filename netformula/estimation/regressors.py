@@ -2,26 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-_CELLS_A_BLOCK = 200_000
-
-
-def row_blocks(matrix: np.ndarray) -> Iterator[slice]:
-    """Split the rows, so that temporaries stay small beside a matrix of hundreds of dummies."""
-    step = max(_CELLS_A_BLOCK // max(matrix.shape[1], 1), 1024)
-    return (slice(start, start + step) for start in range(0, len(matrix), step))
-
-
-def row_dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return each row's inner product."""
-    if first.shape[1] == 2:  # einsum is slow on rows this short
-        return first[:, 0] * second[:, 0] + first[:, 1] * second[:, 1]
-    return np.einsum("ij,ij->i", first, second)
+from netformula.arrays import row_blocks, row_dots, times
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +19,12 @@ class Regressors:
 
     x: np.ndarray
     z: np.ndarray
+    _low_rank: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     @cached_property
     def averaging(self) -> np.ndarray:
         """`A = Z (X'Z)^-1`. For levels, `A'V` holds the Hajek means of V."""
-        return self.z @ np.linalg.inv(self.x.T @ self.z)
+        return times(self.z, np.linalg.inv(self.x.T @ self.z))
 
     @cached_property
     def overlap(self) -> np.ndarray:
@@ -52,13 +39,22 @@ class Regressors:
     @cached_property
     def residual_variance(self) -> np.ndarray:
         """The diagonal of `M M'`, where `M = I - X A'`."""
-        return 1 - 2 * self.leverage + row_dots(self.x @ self.overlap, self.x)
+        return 1 - 2 * self.leverage + row_dots(times(self.x, self.overlap), self.x)
+
+    def low_rank(self, used: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """Return W and S of `M M' = I + W S W'`, for these columns of X."""
+        if used not in self._low_rank:
+            core = np.kron([[0.0, -1], [-1, 0]], np.eye(len(used)))
+            core[: len(used), : len(used)] = self.overlap[np.ix_(used, used)]
+            parts = [part.T[list(used)] for part in (self.x, self.averaging)]
+            self._low_rank[used] = np.vstack(parts).T, core
+        return self._low_rank[used]
 
     def centre(self, values: np.ndarray) -> np.ndarray:
         """Overwrite V with `V - X A'V`, and return `A'V`."""
         means = self.averaging.T @ values
         for rows in row_blocks(values):
-            values[rows] -= self.x[rows] @ means
+            values[rows] -= times(self.x[rows], means)
         return means
 
 
@@ -97,7 +93,7 @@ class Effect:
         """Return the paper's scores. Hajek: `w (V - X A'V)`. HT: `w V - mean(w V)`."""
         if not self.ht:
             return self.signed[:, None] * centred
-        scores = self.regressors.x @ means
+        scores = times(self.regressors.x, means)
         scores += centred
         scores *= self.signed[:, None]
         scores -= scores.mean(axis=0)

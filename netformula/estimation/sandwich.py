@@ -7,8 +7,9 @@ from typing import Protocol
 
 import numpy as np
 
+from netformula.arrays import row_dots
 from netformula.estimation.kernels import Kernel
-from netformula.estimation.regressors import Regressors, row_dots
+from netformula.estimation.regressors import Regressors
 from netformula.estimation.satterthwaite import Satterthwaite, fewest_degrees
 from netformula.estimation.scores import Scores
 
@@ -68,7 +69,7 @@ class Sandwich:
         Where df is not `wanted`, it is computed only if the variance's floor depends on it, and is
         otherwise a lower bound.
         """
-        u = np.hstack([one.u for one in effects])
+        u = np.vstack([one.u.T for one in effects]).T
         bounded = self.pairs.squared is self.pairs
         exact = [at for at, want in enumerate(wanted) if want or not bounded]
         degrees = np.ones(len(effects))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from netformula.estimation.regressors import row_dots
+from netformula.arrays import row_dots, settled
 from netformula.estimation.scores import Scores
 
 
@@ -20,12 +20,8 @@ class Satterthwaite:
         self._scores, squares = scores, np.square(scale)
         # Levels whose units have no weight drop out.
         used = np.flatnonzero(squares @ np.abs(regressors.x))
-        self.linear = np.empty((len(scale), 2 * len(used)))
-        for at, column in enumerate(used):
-            np.multiply(regressors.x[:, column], scale, out=self.linear[:, at])
-            np.multiply(regressors.averaging[:, column], scale, out=self.linear[:, len(used) + at])
-        self._core = np.kron([[0.0, -1], [-1, 0]], np.eye(len(used)))
-        self._core[: len(used), : len(used)] = regressors.overlap[np.ix_(used, used)]
+        columns, self._core = regressors.low_rank(tuple(used))
+        self.linear = scale[:, None] * columns
         self.squared = squares[:, None]
         if scores.thinning is not None:
             self.squared = np.hstack([self.squared, scores.thinning.probes])
@@ -33,6 +29,7 @@ class Satterthwaite:
     def degrees(self, linear: np.ndarray, squared: np.ndarray) -> float:
         """Finish, given the two products."""
         scores, forms = self._scores, np.einsum("ij,ij->j", self.squared, squared)
+        linear = settled(linear)
         inner, outer = self._core @ (self.linear.T @ linear), scores.scale[:, None] * linear
         trace = self.squared[:, 0].sum() + np.trace(inner)
         square = forms[0] + 2 * (self._core * (outer.T @ outer)).sum() + (inner * inner.T).sum()

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from netformula.arrays import row_blocks, row_dots, times
 from netformula.estimation.adjustment import Applied, Weights
-from netformula.estimation.regressors import Regressors, row_blocks, row_dots
+from netformula.estimation.regressors import Regressors
 
 FITTED_EXACTLY = 1e-8
 
@@ -56,7 +57,8 @@ def residual_variances(weights: Weights) -> np.ndarray:
     if centred.shape[1]:
         gram, cross = loadings.T @ loadings, 2 * regressors.averaging.T @ loadings
         for rows in row_blocks(centred):
-            other = centred[rows] @ gram + regressors.x[rows] @ cross - 2 * loadings[rows]
+            other = times(centred[rows], gram)
+            other += times(regressors.x[rows], cross) - 2 * loadings[rows]
             variances[rows] += row_dots(centred[rows], other)
     return variances
 

@@ -29,10 +29,14 @@ class Suspects:
     drop: bool
 
 
-def degenerate(values: np.ndarray, constant: bool) -> np.ndarray:
-    """Mark the columns that are empty, or explained by earlier ones and perhaps a constant."""
-    values = values - values.mean(axis=0) if constant else values
-    return ~orthonormal_basis(values.T @ values, len(values))[1]
+def degenerate(values: np.ndarray, rows: np.ndarray, constant: bool) -> np.ndarray:
+    """Mark the columns that in these rows are empty, or explained by earlier ones.
+
+    With `constant`, a column of ones counts as the first.
+    """
+    size = np.count_nonzero(rows)
+    values = (values - rows @ values / size if constant else values) * rows[:, None]
+    return ~orthonormal_basis(values.T @ values, size)[1]
 
 
 def destabilising(

@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from netformula.arrays import row_blocks, settled, tall
 from netformula.compiler.affine import Product, outer_steps
 from netformula.compiler.columns import Recipe
 from netformula.compiler.nodes import Node
 from netformula.design.moments import Moments
 from netformula.errors import NetformulaError
 from netformula.estimation.options import Estimator
-from netformula.estimation.regressors import row_blocks
 from netformula.estimation.stability import Suspects, degenerate
 from netformula.experiment.contrasts import Pair
 from netformula.network.units import name_units
@@ -45,10 +45,10 @@ class Auxiliaries:
         self.dynamic = np.array([recipe.dynamic for recipe in recipes], dtype=bool)
         self.plain = np.zeros(len(recipes), bool)
         self.scale = np.ones(len(recipes))
-        self.static = np.zeros((len(rows), len(recipes)))
+        self.static = tall(len(rows), len(recipes))
         self.nodes: dict[int, Node] = {}
         self.steps: list[Product] = []
-        self._observed, self._seen = observed, np.empty((len(rows), self.dynamic.sum()))
+        self._observed, self._seen = observed, tall(len(rows), self.dynamic.sum())
         # Writing a few columns at a time is kinder to the cache than one at a time.
         for start in range(0, len(recipes), _COLUMNS_A_BATCH):
             batch = range(start, min(start + _COLUMNS_A_BATCH, len(recipes)))
@@ -92,7 +92,7 @@ class Auxiliaries:
             with np.errstate(all="ignore"):
                 total = means[:, :, place].sum(axis=0)
             self._finite(at, total, " under other assignments that the design allows")
-        return dict(zip(codes, means / self.scale[self.dynamic], strict=True)), exact
+        return dict(zip(codes, map(settled, means / self.scale[self.dynamic]), strict=True)), exact
 
     @property
     def exact(self) -> dict[int, bool]:
@@ -103,7 +103,7 @@ class Auxiliaries:
         """Return the dynamic columns under one assignment."""
         if treatment is self._observed:
             return self._seen
-        values = np.empty(self._seen.shape)
+        values = np.empty_like(self._seen)
         for place, (at, node) in enumerate(self.nodes.items()):
             values[:, place] = self._finite(at, node.at(treatment)[self._rows], "") / self.scale[at]
         return values
@@ -111,6 +111,10 @@ class Auxiliaries:
     def chosen(self, estimator: Estimator) -> np.ndarray:
         """Return the positions of the columns that an estimator uses."""
         return np.flatnonzero((self.plain | (not estimator.plain)) & estimator.adjusts)
+
+    def _static_part(self, rows: slice, chosen: np.ndarray) -> np.ndarray:
+        block = self.static[rows]
+        return block.copy(order="K") if len(chosen) == len(self.names) else block[:, chosen]
 
     def suspects(self, dynamic: np.ndarray, sides: Sides, estimator: Estimator) -> Suspects:
         """Say which of the estimator's columns phi0 could turn into a stand-in for the exposure."""
@@ -122,11 +126,10 @@ class Auxiliaries:
         watched |= moving
         for at, group in enumerate(groups):
             if moving.any():
-                values = dynamic if group.all() else dynamic.compress(group, axis=0)
-                empty[at, moving] = degenerate(values, constant=not estimator.interacted)
+                empty[at, moving] = degenerate(dynamic, group, constant=not estimator.interacted)
             if estimator.interact and estimator.normalize and estimator.method != "lin":
-                static = self.static.compress(group, axis=0)
-                watched[at] |= (static == static[0]).all(axis=0)[chosen]
+                differs = (self.static != self.static[group.argmax()]) & group[:, None]
+                watched[at] |= ~differs.any(axis=0)[chosen]
         return Suspects(empty.ravel(), watched.ravel(), estimator.small_sample)
 
     def matrix(
@@ -139,14 +142,14 @@ class Auxiliaries:
         """
         chosen = self.chosen(estimator)
         width, moving = len(chosen), np.flatnonzero(self.dynamic[chosen])
-        matrix = np.empty((len(self._rows), width * (1 + estimator.interacted)))
+        matrix = tall(len(self._rows), width * (1 + estimator.interacted))
         if not width:
             return matrix
         pull = (sides[0] - sides[1]) / (1 / self._chances[pair[0]] + 1 / self._chances[pair[1]])
         normalise = estimator.normalize and len(moving) > 0
         means = [self._conditional[0][code] for code in pair] if normalise else []
         for rows in row_blocks(matrix):
-            values, shift = self.static[rows].take(chosen, axis=1), pull[rows, None]
+            values, shift = self._static_part(rows, chosen), pull[rows, None]
             if len(moving):
                 values[:, moving] = dynamic[rows]
             if not estimator.interacted:

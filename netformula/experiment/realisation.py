@@ -105,7 +105,7 @@ class Realisation:
     @cached_property
     def contrasted(self) -> Regressors:
         """A dummy for each contrasted level, which is all that Hajek's weights need."""
-        z = np.column_stack(list(self.weights.values()))
+        z = np.array(list(self.weights.values())).T
         return Regressors((z > 0).astype(float), z)
 
     @cached_property

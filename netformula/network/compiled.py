@@ -67,6 +67,33 @@ def mean_distance(indptr: np.ndarray, indices: np.ndarray, source: int) -> float
     return total / (tail - 1)
 
 
+@numba.njit(inline="always")
+def _add_rows(values: np.ndarray, lines: np.ndarray, total: np.ndarray) -> None:
+    """Eight columns at a time stay in registers; the caller pads the width to a multiple of 4."""
+    width = np.uint64(len(total))
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    for block in range(len(total) // 8):
+        low = np.uint64(8 * block)
+        high = low + four
+        a = b = c = d = e = f = g = h = 0.0
+        for position in range(len(lines)):
+            line = np.uint64(lines[position])
+            a, b = a + values[line, low], b + values[line, low + one]
+            c, d = c + values[line, low + two], d + values[line, low + three]
+            e, f = e + values[line, high], f + values[line, high + one]
+            g, h = g + values[line, high + two], h + values[line, high + three]
+        total[low], total[low + one], total[low + two], total[low + three] = a, b, c, d
+        total[high], total[high + one], total[high + two], total[high + three] = e, f, g, h
+    if len(total) % 8:
+        low = width - four
+        a = b = c = d = 0.0
+        for position in range(len(lines)):
+            line = np.uint64(lines[position])
+            a, b = a + values[line, low], b + values[line, low + one]
+            c, d = c + values[line, low + two], d + values[line, low + three]
+        total[low], total[low + one], total[low + two], total[low + three] = a, b, c, d
+
+
 @compiled
 def sum_within(
     indptr: np.ndarray,
@@ -129,20 +156,18 @@ def sum_within(
             for row in queue[:reached]:
                 queue[found] = row
                 found += labels[row] == labels[row_of[source]]
-        # Four columns at a time stay in registers; the caller pads the width to a multiple of 4.
-        for block in range(width // 4):
-            column = np.uint64(4 * block)
-            a = b = c = d = 0.0
-            for position in range(found):
-                line = np.uint64(queue[position])
-                a += values[line, column]
-                b += values[line, column + np.uint64(1)]
-                c += values[line, column + np.uint64(2)]
-                d += values[line, column + np.uint64(3)]
-            sums[at, column], sums[at, column + np.uint64(1)] = a, b
-            sums[at, column + np.uint64(2)], sums[at, column + np.uint64(3)] = c, d
+        _add_rows(values, queue[:found], sums[at])
         counts[at] = found
         work += found * (width + 1)
         if work > budget:
             return at + 1
     return len(sources)
+
+
+@compiled
+def sum_rows(indptr: np.ndarray, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Multiply by a stored 0/1 matrix, adding in the order that scipy does."""
+    sums = np.empty((len(indptr) - 1, values.shape[1]))
+    for row in range(len(sums)):
+        _add_rows(values, indices[indptr[row] : indptr[row + 1]], sums[row])
+    return sums

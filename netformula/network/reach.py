@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from netformula.arrays import side_by_side
 from netformula.network.distances import Distances
 from netformula.network.graph import pattern, row_of_entries
 
@@ -15,6 +16,7 @@ PAIR_BUDGET = 10_000_000
 _SMALL_GRAPH = 50_000
 _SAMPLE = 64
 _CACHED_CELLS = 4_000_000
+_COMPILE_AFTER, _NARROW = 1_000_000_000, 8
 
 
 class Reach(Protocol):
@@ -96,10 +98,14 @@ def reach(
 
 
 class StoredReach:
-    """Neighbourhoods as a scipy matrix. Nothing is compiled."""
+    """Neighbourhoods as a scipy matrix.
+
+    Once scipy has spent as long on its products as numba takes to load, a compiled loop takes over.
+    It gives the very same numbers.
+    """
 
     def __init__(self, matrix: sparse.csr_array) -> None:
-        self._matrix = pattern(matrix)
+        self._matrix, self._work = pattern(matrix), 0
 
     @property
     def sizes(self) -> np.ndarray:
@@ -108,19 +114,37 @@ class StoredReach:
     def multiply(self, values: np.ndarray) -> np.ndarray:
         matrix = self._matrix
         if values.size <= _CACHED_CELLS or matrix.shape[0] != matrix.shape[1]:
-            return matrix @ values
+            return self.multiply_each(values)[0]
         # Taking nearby units together finds their neighbours' rows still in the cache.
         order = csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
-        product = np.empty(values.shape)
+        values, product = np.ascontiguousarray(values), np.empty(values.shape)
         for rows in np.array_split(order, values.size // _CACHED_CELLS + 1):
             product[rows] = matrix[rows] @ values
         return product
 
     def multiply_each(self, *parts: np.ndarray) -> list[np.ndarray]:
-        if len(parts) == 1 or sum(part.size for part in parts) > _CACHED_CELLS:
-            return [self.multiply(part) for part in parts]
-        ends = np.cumsum([part.shape[1] for part in parts[:-1]])
-        return np.hsplit(self.multiply(np.hstack(parts)), ends)
+        products: list[np.ndarray] = []
+        waiting: list[np.ndarray] = []
+        for part in parts:  # narrow parts go together, as far as the cache holds them
+            if waiting and sum(one.shape[1] for one in waiting) + part.shape[1] > _NARROW:
+                products, waiting = products + self._multiply_together(waiting), []
+            waiting.append(part)
+        return products + self._multiply_together(waiting)
+
+    def _multiply_together(self, parts: list[np.ndarray]) -> list[np.ndarray]:
+        matrix, places = self._matrix, side_by_side(parts)
+        width = places[-1].stop
+        self._work += matrix.nnz * (width + 2)
+        if self._work < _COMPILE_AFTER or width > 4 * _NARROW:
+            product = matrix @ (np.hstack(parts) if len(parts) > 1 else parts[0])
+        else:
+            from netformula.network.compiled import sum_rows
+
+            values = np.zeros((matrix.shape[1], width + -width % 4))
+            for part, place in zip(parts, places, strict=True):
+                values[:, place] = part
+            product = sum_rows(matrix.indptr, matrix.indices, values)
+        return [product[:, place] for place in places]
 
     def gram(self, values: np.ndarray) -> np.ndarray:
         return values.T @ self.multiply(values)

@@ -5,13 +5,13 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 from joblib import cpu_count
 from scipy import sparse
 
+from netformula.arrays import side_by_side
 from netformula.network.compiled import sum_within
 from netformula.network.distances import Distances
 from netformula.progress import progress
@@ -55,10 +55,11 @@ class SearchedReach:
         return self.multiply_each(values)[0]
 
     def multiply_each(self, *parts: np.ndarray) -> list[np.ndarray]:
+        places = side_by_side(parts)
         products = [np.empty((len(self._sources), part.shape[1])) for part in parts]
 
         def scatter(task: slice, sums: np.ndarray) -> None:
-            for product, place in zip(products, _places(parts), strict=True):
+            for product, place in zip(products, places, strict=True):
                 product[self._row_order[task]] = sums[:, place]
 
         self._sizes = self._run(self._arrange(parts), scatter)[1]
@@ -74,11 +75,12 @@ class SearchedReach:
         return self._run(nothing, lambda *_: None, labels[self._column_order].astype(np.int64))[1]
 
     def _arrange(self, parts: tuple[np.ndarray, ...]) -> np.ndarray:
-        width = sum(part.shape[1] for part in parts)
+        places = side_by_side(parts)
+        width, parts = places[-1].stop, tuple(map(np.ascontiguousarray, parts))
         arranged = np.zeros((len(self._column_order), width + -width % 4))
 
         def gather(rows: slice) -> None:
-            for part, place in zip(parts, _places(parts), strict=True):
+            for part, place in zip(parts, places, strict=True):
                 arranged[rows, place] = part.take(self._column_order[rows], axis=0)
 
         with ThreadPoolExecutor(cpu_count(), "netformula") as pool:
@@ -129,11 +131,6 @@ class SearchedReach:
 
 def _tasks(total: int) -> list[slice]:
     return [slice(at, min(at + _UNITS_A_TASK, total)) for at in range(0, total, _UNITS_A_TASK)]
-
-
-def _places(parts: tuple[np.ndarray, ...]) -> list[slice]:
-    """Say where each part's columns stand when the parts are set side by side."""
-    return [slice(*ends) for ends in pairwise(accumulate((p.shape[1] for p in parts), initial=0))]
 
 
 def _in_place_order(place: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,45 @@
+"""Small helpers for tall matrices.
+
+numpy is several times slower along short rows, so narrow matrices are stored column by column.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+_CELLS_A_BLOCK = 200_000
+_NARROW = 16
+
+
+def tall(rows: int, columns: int) -> np.ndarray:
+    """Return an empty matrix in the layout that suits its width."""
+    return np.empty((rows, columns), order="F" if columns <= _NARROW else "C")
+
+
+def times(matrix: np.ndarray, small: np.ndarray) -> np.ndarray:
+    """Multiply a tall matrix by a small one, keeping to the layout of `tall`."""
+    return (small.T @ matrix.T).T if small.shape[1] <= _NARROW else matrix @ small
+
+
+def settled(matrix: np.ndarray) -> np.ndarray:
+    """Return a matrix in the layout of `tall`."""
+    return np.asfortranarray(matrix) if matrix.shape[1] <= _NARROW else matrix
+
+
+def row_blocks(matrix: np.ndarray) -> Iterator[slice]:
+    """Split the rows, so that temporaries stay small beside a matrix of hundreds of dummies."""
+    step = max(_CELLS_A_BLOCK // max(matrix.shape[1], 1), 1024)
+    return (slice(start, start + step) for start in range(0, len(matrix), step))
+
+
+def row_dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return each row's inner product."""
+    return np.einsum("ij,ij->i", first, second)
+
+
+def side_by_side(parts: Sequence[np.ndarray]) -> list[slice]:
+    """Say where each part's columns stand when the parts are joined."""
+    return [slice(*ends) for ends in pairwise(accumulate((p.shape[1] for p in parts), initial=0))]
