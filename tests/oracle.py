@@ -40,11 +40,10 @@ def scores(z, first, second, weights):
     return high - low, first[:, None] * (z - high) - second[:, None] * (z - low)
 
 
-def network_dependent(y, columns, first, second, b, weights="hajek", small_sample=True):
-    """Return the estimate, its variance and the residual scores."""
+def nd_loadings(columns, first, second, b, weights="hajek", small_sample=True):
+    """Return the L of `beta = L'Y`, by applying the estimator to each unit vector."""
     n, q = columns.shape
-    tau, s = scores(np.column_stack([y, columns]), first, second, weights)
-    v, g = s[:, 0], s[:, 1:]
+    g, v = (scores(z, first, second, weights)[1] for z in (columns, np.eye(n)))
     rho = 1.0
     if small_sample:
         x = 20 * q * (b.sum(axis=1).mean() - 1) / n
@@ -52,13 +51,45 @@ def network_dependent(y, columns, first, second, b, weights="hajek", small_sampl
         least = np.linalg.eigvals(np.linalg.solve(g.T @ g, g.T @ b @ g)).real.min()
         rho = min(rho, (1 - f) / (1 - least)) if least < f else rho
     k = (1 - rho) * np.eye(n) + rho * b
-    inverse = np.linalg.inv(g.T @ k @ g)
-    beta = inverse @ g.T @ k @ v
-    e = v - g @ beta
-    total = e @ b @ e
-    if small_sample:
-        r = e / (1 - np.minimum(np.diag(g @ np.linalg.inv(g.T @ g) @ g.T), 0.9))
-        m = g @ inverse @ g.T
-        for i, j in zip(*np.nonzero(k), strict=True):
-            total += 2 * k[i, j] * (m[i, i] * r[j] ** 2 + (i != j) * m[i, j] * r[i] * r[j])
-    return tau[0] - beta @ tau[1:], total / n**2, e
+    return np.linalg.solve(g.T @ k @ g, g.T @ k @ v).T
+
+
+def as_in_the_paper(y, columns, loadings, first, second, b, weights="hajek"):
+    """Return the estimate and its standard error."""
+    adjusted = np.asarray(y) - columns @ loadings.T @ np.asarray(y)
+    estimate, e = scores(adjusted[:, None], first, second, weights)
+    return estimate[0], np.sqrt(e[:, 0] @ b @ e[:, 0]) / len(y)
+
+
+def sandwich(y, x, z, picks, columns, loadings, uniform, b=None, weights="hajek"):
+    """Return the estimate, its standard error, df and scores, with every matrix written out."""
+    y, n, eye = np.asarray(y), len(y), np.eye(len(y))
+    a = z @ np.linalg.inv(x.T @ z)
+    base, m = z @ picks / n if weights == "ht" else a @ picks, eye - x @ a.T
+    c, rest = base - loadings @ (columns.T @ base), m - m @ columns @ loadings.T
+    estimate, r, v = c @ y, rest @ y, (rest**2).sum(axis=1)
+    exact, h = v < 1e-8, np.diag(x @ a.T)
+    v[exact] = 1
+    k = np.maximum(0.1, 1 - ((uniform - eye) * (x @ a.T)).sum(axis=1) / np.maximum(1 - h, 0.1))
+    part = c * (y - columns @ loadings.T @ y) - estimate / n if weights == "ht" else c * r
+    u, scale = part / np.sqrt(v * k), np.diag(c / np.sqrt((m**2).sum(axis=1) * k))
+    big = m.T @ scale @ uniform @ scale @ m
+    room = 1 - columns.shape[1] / (np.count_nonzero(z @ picks) - 2)
+    df = max(np.trace(big) ** 2 / (big * big).sum() * room, 1)
+    borrowed = (c[exact] ** 2).sum() * (r**2 / v)[~exact].mean()
+    variance = u @ (uniform if b is None else b) @ u + borrowed
+    variance = max(variance, min(1, 2 / df) * ((part**2 / v).sum() + borrowed))
+    return estimate, np.sqrt(variance), df, u
+
+
+def aronow_samii(y, at, joint):
+    """Return their variance of an HT contrast. `at` is 2 by units, `joint` 2 by 2 by i by j."""
+    n, total = len(y), 0.0
+    pi = [np.diag(joint[t, t]) for t in range(2)]
+    for t, s, i, j in itertools.product(range(2), range(2), range(n), range(n)):
+        if joint[t, s, i, j] == 0:
+            total += at[t, i] * y[i] ** 2 / (2 * pi[t][i]) + at[s, j] * y[j] ** 2 / (2 * pi[s][j])
+        elif at[t, i] and at[s, j]:
+            excess = 1 - pi[t][i] * pi[s][j] / joint[t, s, i, j]
+            total += (1 if t == s else -1) * excess * y[i] * y[j] / (pi[t][i] * pi[s][j])
+    return total / n**2

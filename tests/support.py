@@ -24,6 +24,24 @@ def numbers(result):
     return np.concatenate([result.params, result.bse])
 
 
+def with_df(result):
+    return np.concatenate([result.params, result.bse, result.df])
+
+
+def arms(model, *levels):
+    """Return `1(T_i = t) / pi_i(t)` over the target, for each level."""
+    rows, table = model.target.to_numpy(), model.propensity
+    at = (np.array([t == level for t in model.exposure]) for level in levels)
+    return [(own / table[t].clip(1e-9))[rows].to_numpy() for own, t in zip(at, levels, strict=True)]
+
+
+def regressors(model, first, second):
+    """Return X, Z and l with a dummy for every level."""
+    levels = list(model.propensity.columns)
+    z = np.transpose(arms(model, *levels))
+    return (z > 0) * 1.0, z, np.array([(t == first) - (t == second) for t in levels], dtype=float)
+
+
 def assert_same(first, second, tolerance=1e-10):
     assert first.nobs == second.nobs
     np.testing.assert_allclose(numbers(first), numbers(second), rtol=tolerance, atol=tolerance)

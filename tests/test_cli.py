@@ -186,8 +186,8 @@ def test_village400_through_every_file(run, shared, tmp_path, name):
     _, out, err = run(
         "fit", spec(design="Bernoulli(p)"), *files, "--bandwidth", 2, "--format", "json"
     )
-    wanted = pd.read_csv(shared / "village400" / "expected.csv", index_col=0).loc["ND-phi0(G1)"]
-    assert not err and effect(out) == pytest.approx(wanted.iloc[-2:].tolist(), abs=1e-7)
+    wanted = pd.read_csv(shared / "village400" / "intervals.csv", index_col=0).loc["ND-phi0(G1)"]
+    assert not err and effect(out) == pytest.approx(wanted.iloc[:2].tolist(), abs=1e-7)
 
 
 def test_blocks_nominations_float_ids_and_missing_outcomes(run, tmp_path):

@@ -148,7 +148,8 @@ def test_normalised_columns_are_orthogonal_to_the_weights_and_ht_is_unbiased(
         for at in np.flatnonzero(chances):
             draw = Realisation(experiment, EVERY[at], outcomes[at])
             columns = draw.columns(experiment.pairs[0], Estimator(interact=interact))
-            moments += chances[at] * draw.arms[experiment.pairs[0]].signed[:, None] * columns
+            both = np.hstack([draw.outcome, columns])
+            moments += chances[at] * draw.effect(experiment.pairs[0]).signed[:, None] * both
         np.testing.assert_allclose(moments[:, 1:], 0, atol=1e-10)
         means = [
             (chances @ (outcomes * (levels == t)))[rows] / (chances @ (levels == t))[rows]
@@ -246,6 +247,32 @@ def test_custom_design():
     )
     assert_propensities(case[0], levels, chances, tolerance=5 * 0.5 / 200)
     assert_simulated_phi0(frame, a, chances, levels, *case)
+
+
+def assert_aronow_samii(frame, chances, levels, model, first, second, rows, tolerance):
+    at = np.array([levels[:, rows] == first, levels[:, rows] == second]) * 1.0
+    seen = EVERY.tolist().index(model._compiled.experiment.observed.tolist())
+    joint = np.einsum("d,tdi,sdj->tsij", chances, at, at)
+    wanted = oracle.aronow_samii(frame["Y"].to_numpy()[rows], at[:, seen], joint)
+    found = model.fit("ht", variance="aronow-samii", small_sample=False)
+    assert found.bse.iloc[0] ** 2 == pytest.approx(wanted, rel=tolerance)
+    return found
+
+
+@pytest.mark.parametrize("exposure", EXPOSURES)
+def test_aronow_and_samiis_variance_is_exact_under_bernoulli(exposure):
+    for frame, _, *case in each_case(exposure, draws=1):
+        assert "joint propensities exact" in assert_aronow_samii(frame, *case, 1e-10).summary()
+
+
+@pytest.mark.parametrize("design", ["Complete()", "Complete(by=block)", "Cluster(cluster, p=0.3)"])
+@pytest.mark.parametrize("exposure", ["D", "majority(D)"])
+def test_aronow_and_samiis_variance_is_simulated_otherwise(design, exposure):
+    frame, a = setup(1)
+    chances, levels = design_chances(design, frame), 1 * EXPOSURES[exposure](EVERY, a, None)
+    case = compile_on(frame, a, exposure, levels, chances, design=design, draws=100_001)
+    found = assert_aronow_samii(frame, chances, levels, *case, 0.02)
+    assert "only through its exposure" in " ".join(str(found.summary()).split())
 
 
 def test_exact_and_simulated_routes_agree(village, result):

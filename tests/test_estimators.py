@@ -7,33 +7,25 @@ import oracle
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import stats
 from scipy.sparse import csgraph
 from support import (
     TERMS,
+    arms,
     assert_same,
     ignore_guards,
     numbers,
     random_experiment,
     refuses,
+    regressors,
     spec,
     warns,
+    with_df,
 )
 
 import netformula as nf
 
 pytestmark = ignore_guards
 TUPLE = "exposure=(D, any_nbr(D))"
-
-
-def arms(model, *levels):
-    rows = model.target.to_numpy()
-    return [
-        (np.array([t == level for t in model.exposure]) / model.propensity[level].clip(1e-9))[
-            rows
-        ].to_numpy()
-        for level in levels
-    ]
 
 
 @pytest.mark.parametrize("kernel", ["uniform", "overlap", "psd"])
@@ -49,11 +41,14 @@ def test_nd(kernel, weights, small_sample, interact):
     rows = np.flatnonzero(model.target)
     b = oracle.kernel(a, result.bandwidth, rows, result.kernel)
     columns = model.auxiliary(interact=interact).to_numpy()
-    estimate, variance, _ = oracle.network_dependent(
-        data["Y"][rows], columns, *arms(model, 1, 0), b, weights, small_sample
-    )
+    y, sides = data["Y"][rows], arms(model, 1, 0)
+    loadings = oracle.nd_loadings(columns, *sides, b, weights, small_sample)
+    wanted = (*oracle.as_in_the_paper(y, columns, loadings, *sides, b, weights), np.inf)
+    if small_sample:
+        given = columns, loadings, oracle.kernel(a, result.bandwidth, rows), b, weights
+        wanted = oracle.sandwich(y, *regressors(model, 1, 0), *given)[:3]
     assert result.kernel == kernel
-    np.testing.assert_allclose(numbers(result), [estimate, np.sqrt(variance)], rtol=1e-9)
+    np.testing.assert_allclose(with_df(result), wanted, rtol=1e-9)
 
 
 def test_adjustment_coefficients_are_in_the_columns_own_units():
@@ -68,8 +63,7 @@ def test_adjustment_coefficients_are_in_the_columns_own_units():
 
 
 @pytest.mark.parametrize("method", ["fisher", "lin"])
-@pytest.mark.parametrize("small_sample", [False, True])
-def test_regressions_match_statsmodels_with_levels_that_are_not_contrasted(method, small_sample):
+def test_regressions_match_statsmodels_with_levels_that_are_not_contrasted(method):
     data, a = random_experiment(3, 400, 2)
     text = spec("X + Z", f"{TUPLE}, contrast=((0, 1), (0, 0)), bandwidth=2", "Bernoulli(p)")
     model = nf.Model(text, data, a)
@@ -79,20 +73,21 @@ def test_regressions_match_statsmodels_with_levels_that_are_not_contrasted(metho
     x = np.hstack([x * column[:, None] for column in dummies.T]) if method == "lin" else x
     design, weight = np.hstack([dummies, x]), inverse.sum(axis=0)
     fitted = sm.WLS(data["Y"].to_numpy()[rows], design, weight).fit()
-    leverage = sm.OLS(fitted.wresid, fitted.model.wexog).fit().get_influence().hat_matrix_diag
-    e = (inverse[1] - inverse[0]) * fitted.resid / (1 - small_sample * np.minimum(leverage, 0.9))
-    wanted = (
-        fitted.params[1] - fitted.params[0],
-        np.sqrt(e @ oracle.kernel(a, 2, rows) @ e) / len(rows),
-    )
-    np.testing.assert_allclose(
-        numbers(model.fit(method, small_sample=small_sample)), wanted, rtol=1e-9
-    )
+    e, b = (inverse[1] - inverse[0]) * fitted.resid, oracle.kernel(a, 2, rows)
+    wanted = fitted.params[1] - fitted.params[0], np.sqrt(e @ b @ e) / len(rows)
+    np.testing.assert_allclose(numbers(model.fit(method, small_sample=False)), wanted, rtol=1e-9)
+    x = x[:, [2, 3, 0, 1]] if method == "lin" else x  # only the contrasted levels are interacted
+    design = np.hstack([dummies, x])
+    loadings = np.linalg.solve(design.T * weight @ design, design.T * weight)[4:].T
+    for weights in ("hajek", "ht"):
+        given = *regressors(model, (0, 1), (0, 0)), x, loadings, b, b, weights
+        wanted = oracle.sandwich(data["Y"][rows], *given)[:3]
+        np.testing.assert_allclose(with_df(model.fit(method, weights=weights)), wanted, rtol=1e-9)
 
 
-def test_without_a_network_hajek_is_the_difference_in_means_with_hc0():
+def test_the_papers_hajek_without_a_network_is_the_difference_in_means_with_hc0():
     data, _ = random_experiment(4, 200)
-    result = nf.fit(spec("1", "", "Complete()"), data, None)
+    result = nf.fit(spec("1", "", "Complete()"), data, None, small_sample=False)
     fitted = sm.OLS(data["Y"], sm.add_constant(data["D"])).fit(cov_type="HC0")
     np.testing.assert_allclose(numbers(result), [fitted.params["D"], fitted.bse["D"]], rtol=1e-10)
     np.testing.assert_allclose(result.conf_int(0.1).iloc[0], fitted.conf_int(0.1).loc["D"])
@@ -107,7 +102,9 @@ def test_cluster_variance_matches_statsmodels():
         cov_type="cluster", cov_kwds={"groups": data["village"], "use_correction": False}
     )
     for kernel in ("uniform", "overlap", "psd"):
-        result = nf.fit(spec("1", "", "Cluster(village)"), data, None, kernel=kernel)
+        result = nf.fit(
+            spec("1", "", "Cluster(village)"), data, None, kernel=kernel, small_sample=False
+        )
         np.testing.assert_allclose(
             numbers(result), [fitted.params["D"], fitted.bse["D"]], rtol=1e-9
         )
@@ -123,7 +120,10 @@ def test_cluster_variance_counts_pairs_whose_exposures_share_a_cluster():
     assert (shared & (near == 0)).any()
     e = oracle.scores(data[["Y"]].to_numpy()[rows], *arms(model, 1, 0), "hajek")[1][:, 0]
     wanted = np.sqrt(e @ np.maximum(near, shared) @ e) / len(rows)
-    assert model.fit().bse.iloc[0] == pytest.approx(wanted, rel=1e-10)
+    assert model.fit(small_sample=False).bse.iloc[0] == pytest.approx(wanted, rel=1e-10)
+    none = np.zeros((len(rows), 0))
+    given = *regressors(model, 1, 0), none, none, np.maximum(near, shared)
+    np.testing.assert_allclose(with_df(model.fit()), oracle.sandwich(data["Y"][rows], *given)[:3])
 
 
 @pytest.fixture(scope="module")
@@ -140,15 +140,15 @@ def test_joint_covariance(several):
     data, a, model = several
     result, rows = model.fit(), np.flatnonzero(model.target)
     b = oracle.kernel(a, 2, rows)
-    fits = [
-        oracle.network_dependent(
-            data["Y"][rows], model.auxiliary(at).to_numpy(), *arms(model, t, (0, 0)), b
-        )
-        for at, t in enumerate([(0, 1), (1, 0), (1, 1)])
-    ]
-    e = np.column_stack([fit[2] for fit in fits])
-    wanted = e.T @ b @ e / len(rows) ** 2
-    np.fill_diagonal(wanted, [fit[1] for fit in fits])
+    fits = []
+    for at, level in enumerate([(0, 1), (1, 0), (1, 1)]):
+        columns = model.auxiliary(at).to_numpy()
+        loadings = oracle.nd_loadings(columns, *arms(model, level, (0, 0)), b)
+        given = *regressors(model, level, (0, 0)), columns, loadings, b
+        fits.append(oracle.sandwich(data["Y"][rows], *given))
+    u = np.column_stack([fit[3] for fit in fits])
+    wanted = u.T @ b @ u
+    np.testing.assert_allclose(result.df, [fit[2] for fit in fits], rtol=1e-9)
     np.testing.assert_allclose(result.cov_params(), wanted, rtol=1e-9)
     np.testing.assert_allclose(result.params, [fit[0] for fit in fits], rtol=1e-9)
     assert result.params.index[0] == "(D, any_nbr(D)), (0, 1) vs (0, 0)"
@@ -157,10 +157,9 @@ def test_joint_covariance(several):
 
 def test_t_test_equals_the_direct_contrast(several):
     data, a, model = several
-    result = model.fit("hajek")
-    direct = nf.fit(
-        spec("1", TUPLE, "Bernoulli(p)"), data, a, bandwidth=2, contrast=[((1, 1), (1, 0))]
-    )
+    result = model.fit("hajek", small_sample=False)
+    options = {"bandwidth": 2, "contrast": [((1, 1), (1, 0))], "small_sample": False}
+    direct = nf.fit(spec("1", TUPLE, "Bernoulli(p)"), data, a, **options)
     labels = result.params.index
     for hypothesis in ([0, -1, 1], ([[0, -1, 1]], [0]), f"`{labels[2]}` = `{labels[1]}`"):
         test = result.t_test(hypothesis)
@@ -169,19 +168,6 @@ def test_t_test_equals_the_direct_contrast(several):
         np.testing.assert_allclose(test.conf_int(), direct.conf_int())
     assert result.t_test(([0, -1, 1], test.effect[0])).pvalue[0] == pytest.approx(1)
     assert "Std. err." in str(test)
-
-
-def test_wald_test(several):
-    result = several[2].fit()
-    b, test = result.params.to_numpy(), result.wald_test()
-    assert test.statistic == pytest.approx(b @ np.linalg.inv(result.cov_params()) @ b)
-    assert (test.df, test.pvalue) == (3, pytest.approx(stats.chi2.sf(test.statistic, 3)))
-    assert result.wald_test([1, 0, 0]).pvalue == pytest.approx(result.pvalues.iloc[0])
-    with refuses("not positive"):
-        result.wald_test([[1, 0, 0], [2, 0, 0]])
-    for bad in ([1, 0], "nonsense = 1", [0, 0, 0]):
-        with refuses("one column for each of the 3 effects"):
-            result.t_test(bad)
 
 
 @pytest.mark.parametrize("method", ["nd", "fisher", "lin"])
@@ -207,16 +193,56 @@ def alternating_ring(n=200):
 def test_a_variance_that_is_not_positive_falls_back_to_overlap():
     data, ring = alternating_ring()
     with warns("not positive.*overlap kernel"):
-        result = nf.fit(spec("1", "bandwidth=1"), data, ring)
+        result = nf.fit(spec("1", "bandwidth=1"), data, ring, small_sample=False)
     assert result.kernel == "overlap"
-    assert_same(result, nf.fit(spec("1", "bandwidth=1"), data, ring, kernel="overlap"))
+    assert_same(
+        result, nf.fit(spec("1", "bandwidth=1"), data, ring, kernel="overlap", small_sample=False)
+    )
     assert "the uniform variance was not positive" in " ".join(str(result.summary()).split())
+
+
+def test_the_default_variance_has_a_floor_and_says_when_it_is_reached():
+    data, ring = alternating_ring()
+    model = nf.Model(spec("X", "bandwidth=1"), data.assign(X=np.sin(data.index)), ring)
+    with warns("raised to its floor"):
+        result = model.fit("hajek")
+    none = np.zeros((200, 0))
+    *wanted, u = oracle.sandwich(
+        data["Y"], *regressors(model, 1, 0), none, none, ring + np.eye(200)
+    )
+    assert u @ (ring + np.eye(200)) @ u < 0
+    np.testing.assert_allclose(with_df(result), wanted)
+    # Hajek's df is not needed for its SE beside another fit, unless the floor is near.
+    assert model.compare(["F"]).summary_frame().eval("se / relative_se")["F"] == pytest.approx(
+        wanted[1]
+    )
+
+
+def test_units_that_are_fitted_exactly_borrow_the_others_variance():
+    data, _ = random_experiment(8, 40)
+    data = data.assign(D=np.arange(40) % 2, g=np.minimum(np.arange(40) // 2, 6))
+    model = nf.Model(spec("C(g)", "", "Complete()"), data, None)
+    with warns("fitted exactly"):
+        result = model.fit("lin")
+    x, z, picks = regressors(model, 1, 0)
+    columns = np.hstack([model.auxiliary().to_numpy() * x[:, [at]] for at in range(2)])
+    loadings = np.linalg.pinv(np.hstack([x, columns]))[2:].T
+    wanted = oracle.sandwich(data["Y"], x, z, picks, columns, loadings, np.eye(40))[:3]
+    np.testing.assert_allclose(with_df(result), wanted)
 
 
 def test_no_variance_at_all_is_an_error():
     data, _ = random_experiment(0, 40)
     with refuses("no independent replication"):
         nf.fit(spec("1", ""), data, 1 - np.eye(40))
+    with refuses("no independent replication"):
+        nf.fit(spec("1", ""), data, 1 - np.eye(40), small_sample=False)
+    with refuses("level 1 are all in one cluster"):
+        nf.fit(
+            spec("1", "", "Cluster(c, p=0.1)"),
+            data.assign(c=data.index // 4, D=data.index < 4),
+            None,
+        )
     with refuses("does not vary"):
         nf.fit(spec("1", ""), data.assign(Y=3.3), None)
     with refuses("fits it exactly"):

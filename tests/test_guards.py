@@ -134,18 +134,39 @@ def test_a_weight_total_far_from_n():
     assert "and should total about n = 978" in warnings_of(spec("1", "", "Bernoulli(p)"), data)
 
 
-def test_hubs_make_the_variance_mean_little():
+def test_hubs_leave_few_degrees_of_freedom():
     star = sparse.csr_array((np.ones(600), (np.zeros(600, int), np.arange(1, 601))), shape=A.shape)
-    assert "HAC variance means little" in warnings_of(
-        spec(), network=A + star + star.T, bandwidth=2
-    )
+    said = warnings_of(spec(), network=A + star + star.T, bandwidth=2)
+    assert re.search("degrees of freedom.*few parts of the network.*aronow-samii", said)
+    said = warnings_of(spec("1"), network=A + star + star.T, bandwidth=2, small_sample=False)
+    assert "neighbourhood covers" in said and "degrees of freedom" not in said
+
+
+@pytest.mark.parametrize("by_degree", [True, False])
+def test_units_that_can_almost_never_reach_a_level_warn_and_the_advice_mends_it(by_degree):
+    group = np.repeat(np.arange(1025), [3] * 1000 + [13] * 25)
+    rng, network = np.random.default_rng(0), nf.Network.from_groups(group)
+    p = np.full(len(group), 0.5) if by_degree else np.where(group < 110, 0.99, 0.5)
+    data = pd.DataFrame({"p": p, "D": rng.random(len(p)) < p})
+    data["Y"] = 2 * (group >= 1000) + rng.normal(size=len(p))
+    text = spec("1", "exposure=any_nbr(D)", "Bernoulli(p)")
+    model = nf.Model(text, data, network)
+    biased, (said,) = recorded(model.fit)
+    advice = re.search("Leave them out with subset=(.*), together", said)[1]
+    assert (advice == "degree() <= 2") == by_degree
+    mended = nf.fit(text, data, network, subset=advice if by_degree else eval(advice))
+    assert biased.tvalues.iloc[0] > 2.5 > abs(mended.tvalues.iloc[0])
+    assert mended.nobs == (3000 if by_degree else 2670)
 
 
 def test_few_clusters_a_narrow_bandwidth_few_units_and_many_columns():
     clustered = DATA.assign(c=np.arange(978) % 10, D=np.arange(978) % 2)
-    assert "too few clusters" in warnings_of(spec("1", "", "Cluster(c)"), clustered)
+    assert "few separate clusters" in warnings_of(spec("1", "", "Cluster(c)"), clustered)
     assert "at least 2" in warnings_of(spec(), bandwidth=1)
-    assert "too few for a normal interval" in warnings_of(spec("1", ""), DATA[:30], None)
+    assert "too few for a normal interval" in warnings_of(
+        spec("1", ""), DATA[:30], None, small_sample=False
+    )
+    assert "units carry the weights" in warnings_of(spec("1", ""), DATA[:10], None)
     assert "the adjustment fits noise" in warnings_of(
         spec("C(k)"), DATA.assign(k=np.arange(978) % 50), method="lin", small_sample=False
     )

@@ -29,10 +29,11 @@ def never_store(monkeypatch):
 @ignore_guards
 @pytest.mark.parametrize("kernel", ["uniform", "overlap"])
 @pytest.mark.parametrize("bandwidth", [0, 1, 3, "auto"])
-@pytest.mark.parametrize("design", ["Bernoulli(p)", "Cluster(pair)"])
+@pytest.mark.parametrize("design", ["Bernoulli(p)", "Cluster(pair)", "Complete(by=four)"])
 def test_searched_and_stored_neighbourhoods_agree(never_store, kernel, bandwidth, design):
     data, a = random_experiment(0, 700, 1.3, directed=True)
     data = data.assign(pair=np.arange(700) // 2, D=np.repeat(data["D"][::2].to_numpy(), 2))
+    data["four"] = np.arange(700) % 175
     text = spec(f"{TERMS} + g", "exposure=(D, any_nbr(D)), subset=Z < 1", design)
 
     def fit():
@@ -42,12 +43,19 @@ def test_searched_and_stored_neighbourhoods_agree(never_store, kernel, bandwidth
     never_store()
     searched = fit()
     assert isinstance(
-        searched._compiled.experiment.kernel("uniform", searched.bandwidth)._reach,
+        searched._compiled.experiment.dependence.pairs._reach,
         search.SearchedReach,
     )
     assert_same(searched, stored)
+    np.testing.assert_allclose(searched.df, stored.df, rtol=1e-9)
     np.testing.assert_allclose(searched.cov_params(), stored.cov_params(), rtol=1e-9)
     assert searched.diagnostics().neighbourhoods == stored.diagnostics().neighbourhoods
+
+
+def test_the_compiled_product_gives_the_same_bits(village, monkeypatch):
+    before = village.model().compare().summary_frame()
+    monkeypatch.setattr("netformula.network.reach._COMPILE_AFTER", 0)
+    assert village.model().compare().summary_frame().equals(before)
 
 
 def test_blockwise_products_agree(village, monkeypatch):

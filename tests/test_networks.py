@@ -20,8 +20,8 @@ def v400(shared):
     units, edges = (
         pd.read_csv(shared / "village400" / f"{name}.csv") for name in ("units", "edges")
     )
-    expected = pd.read_csv(shared / "village400" / "expected.csv").set_index("label")
-    wanted = expected.loc["ND-phi0(G1)", ["estimate_small_sample", "se_small_sample"]]
+    expected = pd.read_csv(shared / "village400" / "intervals.csv").set_index("label")
+    wanted = expected.loc["ND-phi0(G1)", ["estimate", "se"]]
     rows = edges.apply(pd.Index(units["id"]).get_indexer).to_numpy()
     a = np.zeros((400, 400))
     a[rows[:, 0], rows[:, 1]] = a[rows[:, 1], rows[:, 0]] = 1

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import TERMS, ignore_guards, numbers, recorded, refuses, spec, warns
+from support import TERMS, ignore_guards, numbers, recorded, refuses, spec, warns, with_df
 
 import netformula as nf
 
@@ -18,7 +18,8 @@ TABLE_2 = {
     "intensive": [0.008201, 0.027206, 0.014633, 0.022475, 0.017030, 0.021790, 0.016785, 0.019717],
     SPILLOVER: [0.038066, 0.044653, 0.061117, 0.029200, 0.060408, 0.027030, 0.058141, 0.024072],
 }
-DEFAULT_ND = {"intensive": [0.014062, 0.022328], SPILLOVER: [0.065091, 0.031158]}
+DEFAULT_ND = {"intensive": [0.014062, 0.022228], SPILLOVER: [0.065091, 0.026330]}
+DEFAULT_DF = {"intensive": 167.7, SPILLOVER: 109.2}
 
 
 def village400(shared, terms):
@@ -29,22 +30,43 @@ def village400(shared, terms):
     return nf.Model(text, units, edges, id="id")
 
 
-@pytest.mark.parametrize(("small_sample", "suffix"), [(False, ""), (True, "_small_sample")])
-def test_village400(shared, small_sample, suffix):
+@pytest.mark.parametrize("small_sample", [False, True])
+def test_village400(shared, small_sample):
     expected = pd.read_csv(shared / "village400" / "expected.csv", dtype={"terms": str})
     assert len(expected) == 15
+    expected["df"] = np.inf
+    if small_sample:
+        intervals = pd.read_csv(shared / "village400" / "intervals.csv")
+        assert intervals["label"].equals(expected["label"])
+        expected[list(intervals)] = intervals
     compared = village400(shared, TERMS).compare(small_sample=small_sample)
     for row in expected.to_dict("records"):
         options = {key: row[key] for key in ("method", "weights", "interact", "normalize")}
         model = village400(shared, row["terms"])
         result, caught = recorded(lambda: model.fit(**options, small_sample=small_sample))  # noqa: B023
-        wanted = [row[f"estimate{suffix}"], row[f"se{suffix}"]]
-        np.testing.assert_allclose(numbers(result), wanted, rtol=0, atol=1e-7, err_msg=row["label"])
+        wanted = [row["estimate"], row["se"], row["df"]]
+        np.testing.assert_allclose(
+            with_df(result), wanted, rtol=0, atol=1e-10, err_msg=row["label"]
+        )
         assert result.nobs == row["nobs"]
         assert len(caught) == (row["label"] in ("ND-G1", "ND-G2"))
         if row["label"] in compared.results:
-            np.testing.assert_allclose(numbers(compared[row["label"]]), wanted, rtol=0, atol=1e-7)
+            np.testing.assert_allclose(with_df(compared[row["label"]]), wanted, rtol=0, atol=1e-10)
     assert list(compared.results) == list(expected["label"][:12])
+
+
+@ignore_guards
+def test_aronow_and_samii_as_the_interference_package_has_it(shared):
+    units, edges = (pd.read_csv(shared / "village400" / f"{n}.csv") for n in ("units", "edges"))
+    model = nf.Model(spec("1", "exposure=(D, any_nbr(D))", "Bernoulli(p)"), units, edges, id="id")
+    for method, small_sample, wanted in (
+        ("ht", True, [0.4650332572, 1.4989821402, 0.6493503788]),
+        ("ht", False, [0.4650332572, 1.4989821402, 0.6493503788]),
+        ("hajek", False, [0.2437871409, 0.6205697415, 0.2803202765]),
+    ):
+        result = model.fit(method, small_sample=small_sample, variance="aronow-samii")
+        np.testing.assert_allclose(result.bse, wanted, rtol=0, atol=1e-10)
+        assert result.params.equals(model.fit(method, small_sample=small_sample).params)
 
 
 def table2_model(shared, exposure, terms):
@@ -77,6 +99,7 @@ def test_table_2(shared, exposure):
 def test_nd_on_the_papers_data(shared, exposure):
     model = table2_model(shared, exposure, G1)
     np.testing.assert_allclose(numbers(model.fit()), DEFAULT_ND[exposure], rtol=0, atol=5e-7)
+    assert model.fit().df.iloc[0] == pytest.approx(DEFAULT_DF[exposure], abs=0.05)
     with refuses("No minimiser exists.*small_sample=True"):
         model.fit(small_sample=False)
     compared = model.compare(small_sample=False)
@@ -94,7 +117,10 @@ def raw_fit(shared, terms, clauses, **options):
 def test_raw_insurance_files_warn_of_the_25_households(shared):
     result, (edges, weights) = raw_fit(shared, "1", f"exposure={SPILLOVER}, subset=delay == 1")
     assert (result.nobs, result.bandwidth) == (1982, 2)
-    np.testing.assert_allclose(numbers(result), [-0.065321, 0.065539], rtol=0, atol=5e-7)
+    np.testing.assert_allclose(numbers(result), [-0.065321, 0.050878], rtol=0, atol=5e-7)
+    assert result.df.iloc[0] == pytest.approx(18.54, abs=0.005)
+    paper, _ = raw_fit(shared, "1", f"exposure={SPILLOVER}, subset=delay == 1", small_sample=False)
+    assert paper.bse.iloc[0] == pytest.approx(0.065539, abs=5e-7)
     assert result.excluded == {"outside the subset": 2175, "without overlap": 745}
     assert "431 blank names" in edges and "56 self-links" in edges
     assert "1.35 n" in weights and "25 units" in weights and "19 reached" in weights
@@ -105,7 +131,10 @@ def test_raw_insurance_files_without_them(shared):
     clauses = f"exposure={SPILLOVER}, subset=delay == 1 & nbr_sum(1 - delay) <= 4"
     result, caught = raw_fit(shared, "1", clauses)
     assert (result.nobs, len(caught)) == (1957, 1)
-    np.testing.assert_allclose(numbers(result), [0.047257, 0.030956], rtol=0, atol=5e-7)
+    np.testing.assert_allclose(numbers(result), [0.047257, 0.030168], rtol=0, atol=5e-7)
+    assert result.df.iloc[0] == pytest.approx(80.50, abs=0.005)
+    paper, _ = raw_fit(shared, "1", clauses, small_sample=False)
+    assert paper.bse.iloc[0] == pytest.approx(0.030956, abs=5e-7)
 
 
 def test_understanding_was_moved_by_treatment(shared):

@@ -3,6 +3,7 @@
 When the format changes, add a new file with `python tests/test_storage.py`, and keep the old ones.
 """
 
+import json
 import pickle
 import pickletools
 import threading
@@ -79,9 +80,24 @@ def test_round_trip():
     check(pickle.loads(pickle.dumps(fresh)), fresh)
 
 
-@pytest.mark.parametrize("version", [1])
-def test_every_released_format_opens(version):
-    check(pickle.loads((STORED / f"format{version}.pickle").read_bytes()), everything())
+def test_format_1_opens_with_the_numbers_it_had():
+    """format1.json is what the release that wrote the pickle printed for it."""
+    opened = pickle.loads((STORED / "format1.pickle").read_bytes())
+    had, result = json.loads((STORED / "format1.json").read_text()), opened["result"]
+    assert result.summary_frame().drop(columns="df").to_dict("records") == [
+        pytest.approx(effect, rel=1e-14) for effect in had["effects"]
+    ]
+    assert result.df.tolist() == [np.inf] and result.adjustment.to_dict() == had["adjustment"]
+    assert result.summary().as_text() == had["summary"]
+    assert result.describe().split("Computed with")[0] == had["describe"].split("Computed with")[0]
+    assert repr(opened["network"]) == had["network"]
+    assert list(map(str, opened["reports"])) == had["reports"]
+    fresh = everything()
+    assert_same(opened["model"].fit(), fresh["result"])
+    np.testing.assert_allclose(result.params, fresh["result"].params, rtol=1e-12)
+    assert result.randomization_test(9).pvalue == fresh["reports"][4].pvalue
+    assert [repr(d) for d in opened["designs"][:2]] == [repr(d) for d in fresh["designs"][:2]]
+    assert 0 <= opened["designs"][2].draw(np.random.default_rng(0)) < 1
 
 
 def test_a_pickle_names_only_restore_and_numpy():

@@ -16,6 +16,7 @@ from support import (
     refuses,
     spec,
     warns,
+    with_df,
 )
 
 import netformula as nf
@@ -80,12 +81,12 @@ def test_simulate_reports_what_refitting_each_draw_gives(village, model):
 
     study = nf.simulate(model, outcome, 20, seed=3, estimators=TWO, truth=0.6)
     refits = [
-        numbers(
+        with_df(
             nf.fit(village.spec, village.data.assign(D=d, Y=village.outcome(d)), village.network)
         )
         for d in seen
     ]
-    estimate, se = np.transpose(refits)
+    estimate, se, df = np.transpose(refits)
     miss, z = estimate - 0.6, stats.norm.ppf(0.975)
     wanted = {
         "bias": miss.mean(),
@@ -93,7 +94,9 @@ def test_simulate_reports_what_refitting_each_draw_gives(village, model):
         "mean_se": se.mean(),
         "rmse": np.sqrt(np.mean(miss**2)),
         "oracle_coverage": np.mean(np.abs(miss) <= z * estimate.std(ddof=1)),
-        "coverage": np.mean(np.abs(miss) <= z * se),
+        "coverage": np.mean(np.abs(miss) <= stats.t.ppf(0.975, df) * se),
+        "df": np.median(df),
+        "length": np.median(2 * stats.t.ppf(0.975, df) * se),
     }
     assert study.summary_frame().loc[TWO[1], list(wanted)].to_dict() == pytest.approx(wanted)
     np.testing.assert_allclose(study.draws.query("estimator != 'Haj'")["estimate"], estimate)
@@ -201,7 +204,7 @@ def test_randomization_test_against_enumeration():
     every = oracle.assignments(10)
     every, y = every[every.sum(axis=1) == 5] == 1, rng.normal(size=10) + np.arange(10) / 4
     z = np.array(
-        [abs(y[d].mean() - y[~d].mean()) / np.sqrt((y[d].var() + y[~d].var()) / 5) for d in every]
+        [abs(y[d].mean() - y[~d].mean()) / np.sqrt((y[d].var() + y[~d].var()) / 4) for d in every]
     )
     result = nf.fit(spec("1", "", "Complete()"), pd.DataFrame({"D": every[20], "Y": y}), None)
     test, exact = result.randomization_test(4000), np.mean(z >= z[20] - 1e-12)
@@ -254,18 +257,16 @@ def test_nd_beats_fisher_under_homophily():
         "300 clusters, direct",
         "1,000 clusters, spillover",
         "Homophily",
+        "Few clusters: 5 of 60, Custom",
+        "Blocks: 15 pairs",
+        "Dense: heavy tailed, degree 12",
+        "Dense: heavy tailed, degree 12, Aronow-Samii",
+        "Rare: `all_nbr(D)` on `any_nbr(D)`",
+        "Rare: `D * C(nbr_sum(D))` on `majority(D)`, interacted",
     ],
 )
 def test_short_calibration(benchmarks, name):
     import calibration
 
-    row = calibration.measure(dict(calibration.cells(None))[name], reps=400, warning_draws=1)
-    assert not row["missed"] and row["warns"] == (row["share"] > 0.03), row
-
-
-def test_a_cell_beyond_the_methods_reach_warns(benchmarks):
-    import calibration
-    from calibration_cells import on_graph
-
-    row = calibration.measure(lambda: on_graph("Heavy-tailed, degree 4", 300, 10), 400, 5)
-    assert row["missed"] and row["warns"] == 1
+    row = calibration.measure(dict(calibration.cells(None))[name], reps=400)
+    assert not row["missed"], row

@@ -43,6 +43,12 @@ def variance_warnings(
         )
     if fitted.df.min() < FEWEST_DEGREES:
         found["few df"] = _few_degrees(realisation, estimator, fitted, near)
+    elif estimator.small_sample and _at_floor(fitted):
+        found["floor"] = (
+            "The pairs in the variance nearly cancel each unit's own part, so the standard error "
+            "was raised to its floor and may still be too small. Neighbours' residuals of opposite "
+            'signs do this. Compare kernel="overlap" and result.randomization_test().'
+        )
     if not estimator.small_sample and (doubt := _uncorrected(realisation, near, hac)):
         found["too short"] = f"{doubt}, so this interval may be too short. Use small_sample=True."
     if hac and estimator.small_sample and realisation.unreplicated:
@@ -66,6 +72,11 @@ def variance_warnings(
             f"small. Use a bandwidth of at least {2 * radius}."
         )
     return found
+
+
+def _at_floor(fitted: Estimates) -> bool:
+    floors = 2 / fitted.df * [fit.scores.diagonal[0] for fit in fitted.fits]
+    return bool((np.diag(fitted.covariance) <= floors * (1 + 1e-9)).any())
 
 
 def _uncorrected(realisation: Realisation, near: dict[str, float], hac: bool) -> str | None:

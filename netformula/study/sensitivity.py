@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 _MEANINGS = {
     "too narrow": "leaves out pairs whose exposures share a treatment",
     "few df": "the standard error is itself uncertain, so the interval is long",
+    "floor": "the variance was raised to its floor, and may be too small",
     "too short": "small_sample=False does not allow for so little independent information",
     "unreplicated": "one level's units are all within reach, so what they share is missed",
     "exact fits": "some units are fitted exactly, and borrow the others' variance",
