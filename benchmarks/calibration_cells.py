@@ -123,9 +123,9 @@ def awkward_outcome(kind: str, n: int) -> Cell:
     return replace(cell, outcome=outcome, constant=kind == "skewed")
 
 
-def few_clusters(groups: int, treated: int, fixed: bool, unequal: bool = False) -> Cell:
+def few_clusters(groups: int, treated: float, fixed: bool, unequal: bool = False) -> Cell:
     """No network. Half of the variance is shared within a cluster."""
-    rng = np.random.default_rng([groups, treated])
+    rng = np.random.default_rng([groups, int(treated)])
     sizes = rng.geometric(1 / 20, groups) if unequal else np.full(groups, 10)
     group = np.repeat(np.arange(groups), sizes)
     data = pd.DataFrame({"group": group, "X": rng.normal(size=len(group))})

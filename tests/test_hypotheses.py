@@ -120,7 +120,8 @@ def test_the_covariance_is_positive_semidefinite():
         data = pd.DataFrame({"D": rng.binomial(1, 0.3, 200), "Y": rng.normal(size=200)})
         model = nf.Model(spec("1", "exposure=(D, any_nbr(D))", "Bernoulli(0.3)"), data, hubs)
         result = model.fit()
-        assert (least := np.linalg.eigvalsh(result.cov_params())[0]) > -1e-15
+        least = np.linalg.eigvalsh(result.cov_params())[0]
+        assert least > -1e-15
         alone = nf.fit(model._compiled.inputs.spec, data, hubs, contrast=((1, 1), (0, 0)))
         assert result.bse.iloc[2] == pytest.approx(alone.bse.iloc[0])
         if least < 1e-15:

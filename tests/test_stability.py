@@ -15,7 +15,9 @@ DATA["Y"] = DATA["X"] + RNG.normal(size=1300)
 
 
 def model(terms, exposure="any_nbr(D)"):
-    return nf.Model(spec(terms, f"exposure={exposure}", "Bernoulli(0.15)"), DATA, GROUPS)
+    return nf.Model(
+        spec(terms, f"exposure={exposure}", "Bernoulli(0.15)"), DATA, GROUPS, draws=3000
+    )
 
 
 @pytest.mark.parametrize(
@@ -27,7 +29,7 @@ def test_an_empty_column_is_dropped_and_listed(options):
     result = spoiled.fit(**options)
     assert_same(result, model("X").fit(**options))
     assert [name.split(":")[0] for name in result.diagnostics().unstable] == ["all_nbr(D)"]
-    assert "too nearly empty" in result.summary()
+    assert "too nearly empty" in " ".join(str(result.summary()).split())
 
 
 def test_a_column_that_is_collinear_only_in_the_data_is_dropped():
@@ -36,10 +38,13 @@ def test_a_column_that_is_collinear_only_in_the_data_is_dropped():
 
 
 def test_a_nearly_empty_column_is_dropped_if_it_inflates_the_weights():
-    terms = "X + I(all_nbr(D) + 1e-7 * X ** 2 * D)"
-    result = model(terms).fit()
+    text = spec("X + I(all_nbr(D) + 1e-6 * X ** 2)", "exposure=any_nbr(D)", "Bernoulli(0.3)")
+    result, wanted = (
+        nf.fit(one, DATA, GROUPS, draws=3000)
+        for one in (text, text.split(" + I")[0] + " | exposure=any_nbr(D)")
+    )
     assert len(result.diagnostics().unstable) == 1
-    assert_same(result, model("X").fit())
+    assert_same(result, wanted)
 
 
 def test_the_papers_estimator_keeps_the_column_and_warns():

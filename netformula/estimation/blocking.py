@@ -109,7 +109,7 @@ def within_blocks(weights: Weights, applied: Applied, kept: np.ndarray, strata: 
             ]
         ),
         signs=np.append(np.sign(excess), np.ones(len(c))),
-        thinning=Thinning(probes, float(rest)),
+        thinning=Thinning(probes, float(rest), float(squares @ retained / squares.sum())),
     )
 
 

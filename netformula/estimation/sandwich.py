@@ -78,6 +78,9 @@ class Sandwich:
         variances = np.diag(covariance) + np.concatenate([one.borrowed for one in effects])
         diagonal = np.concatenate([one.diagonal for one in effects])
         owner = np.repeat(np.arange(len(effects)), [one.u.shape[1] for one in effects])
+        # Scores scaled up for small blocks make the pairs' part noisy, so a negative one is shrunk.
+        trust = np.array([one.thinning.retained if one.thinning else 1.0 for one in effects])[owner]
+        variances += (1 - trust) * np.maximum(diagonal - variances, 0)
         for at in sorted(set(owner[variances < diagonal].tolist()) - set(exact)):
             degrees[at] = fewest_degrees(effects[at], self.pairs.row_sums)
             if (variances < 2 / degrees[at] * diagonal)[owner == at].any():

@@ -15,10 +15,14 @@ FITTED_EXACTLY = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class Thinning:
-    """What blocks cost in degrees of freedom: `p'Bp / (q'Bq + rest)` for `probes = (p, q)`."""
+    """What blocks cost in degrees of freedom: `p'Bp / (q'Bq + rest)` for `probes = (p, q)`.
+
+    `retained` is the mean share of a score that demeaning leaves in its neighbourhood.
+    """
 
     probes: np.ndarray
     rest: float
+    retained: float
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,7 +34,7 @@ def degenerate(values: np.ndarray, rows: np.ndarray, constant: bool) -> np.ndarr
 
     With `constant`, a column of ones counts as the first.
     """
-    size = np.count_nonzero(rows)
+    size = int(np.count_nonzero(rows))
     values = (values - rows @ values / size if constant else values) * rows[:, None]
     return ~orthonormal_basis(values.T @ values, size)[1]
 

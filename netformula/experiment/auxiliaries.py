@@ -48,6 +48,7 @@ class Auxiliaries:
         self.static = tall(len(rows), len(recipes))
         self.nodes: dict[int, Node] = {}
         self.steps: list[Product] = []
+        self.fitted = False  # whether a column's definition was read off the assignment
         self._observed, self._seen = observed, tall(len(rows), self.dynamic.sum())
         # Writing a few columns at a time is kinder to the cache than one at a time.
         for start in range(0, len(recipes), _COLUMNS_A_BATCH):
@@ -58,6 +59,7 @@ class Auxiliaries:
     def _add(self, at: int, node: Node) -> np.ndarray:
         values = self._finite(at, node.at(self._observed)[self._rows], "")
         self.steps.append(outer_steps(node))
+        self.fitted |= node.traits.fitted
         self.plain[at] = not (node.dynamic or node.traits.networked)
         largest = np.abs(values).max() or 1.0
         if node.dynamic:

@@ -38,7 +38,7 @@ _MOVED = "Treatment moves it, so the estimate would be biased. Use a value measu
 _CELLS_FOR_A_MEAN = 1_000_000
 # Measured working memory of a fit, beside the inputs.
 _BYTES_A_CELL, _BYTES_A_UNIT, _BYTES_AN_EDGE = 40, 300, 40
-_REFERENCE_DRAWS = 20
+_REFERENCE_DRAWS = 8
 
 
 class Experiment:
@@ -230,7 +230,7 @@ class Experiment:
         if self.design_assumed:
             design = Complete(treatment=self.treatment)
             blind = Experiment(replace(self.inputs, design=design), self._program)
-        if not any(node.traits.fitted for node in blind.auxiliaries.nodes.values()):
+        if not blind.auxiliaries.fitted:
             return blind
         found: list[tuple[list[Recipe], np.ndarray]] = []
         for index in range(_REFERENCE_DRAWS):
@@ -245,8 +245,10 @@ class Experiment:
                 "The terms cannot be computed under other assignments that the design allows. Use "
                 "a lower degree in poly() or bs()."
             )
-        given = blind.rows, self.inputs.labels, blind.moments, blind.chances
-        blind.auxiliaries = Auxiliaries(*max(found, key=lambda one: len(one[0])), *given)
+        recipes, drawn = max(found, key=lambda one: len(one[0]))
+        blind.auxiliaries = Auxiliaries(
+            recipes, drawn, blind.rows, self.inputs.labels, blind.moments, blind.chances
+        )
         return blind
 
     @cached_property

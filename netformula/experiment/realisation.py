@@ -265,8 +265,8 @@ class Realisation:
         if scores.diagonal[0] <= _EXPLAINED * np.square(weights.c * self.outcome[:, 0]).sum():
             raise NetformulaError(
                 f"No standard error can be estimated: the outcome `{self.experiment.outcome_name}` "
-                "does not vary within the exposure levels, or the blocks and the right-hand side "
-                "fit it exactly. Check the outcome, the subset and the terms."
+                "does not vary within the exposure levels, or the right-hand side, with any "
+                "blocks, fits it exactly. Check the outcome, the subset and the terms."
             )
         exact = weights.c[scores.exact]
         for code in pair if len(exact) > 1 else ():
