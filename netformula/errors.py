@@ -18,6 +18,16 @@ class NetformulaError(ValueError):
     """A refusal. The message names the cause and the fix."""
 
 
+class MissingAttribute(NetformulaError, AttributeError):
+    """A refusal that `hasattr` understands."""
+
+
+class MissingLabel(NetformulaError, KeyError):
+    """A refusal that `Series.get` understands."""
+
+    __str__ = NetformulaError.__str__
+
+
 class NetformulaWarning(UserWarning):
     """A result that may mislead, or input that had to be cleaned."""
 

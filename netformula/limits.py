@@ -14,6 +14,7 @@ MAX_ORDER = 20
 MAX_CATEGORICALS_IN_TERM = 8
 MAX_IMPLIED_TERMS = 1_024
 MAX_LEVELS = 10_000
+MAX_DRAWS = 10_000_000
 # Past this many, a categorical term with a level for nearly every unit is refused.
 MAX_LONE_LEVELS = 1_000
 MAX_VALUES = 10_000
@@ -31,6 +32,15 @@ def require_memory(needed: float, job: str, fix: str) -> None:
         raise NetformulaError(
             f"{job} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
             f"free. {fix}"
+        )
+
+
+def require_few_draws(name: str, draws: int) -> None:
+    """Refuse a number of draws that would take days and change no printed digit."""
+    if draws > MAX_DRAWS:
+        raise NetformulaError(
+            f"{name} is more than the limit of {MAX_DRAWS:,}, at which the simulation error of a "
+            "probability is already under 0.0002. Use fewer: 10,000 are usually enough."
         )
 
 

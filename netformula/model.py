@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -11,8 +10,14 @@ import pandas as pd
 
 from netformula.compiler.table import Table
 from netformula.design.designs import Design
-from netformula.errors import NetformulaError, check_choice, warn
-from netformula.estimation.options import choose_estimator, choose_estimators
+from netformula.errors import MissingAttribute, NetformulaError, check_choice, warn
+from netformula.estimation.options import (
+    FIT_OPTIONS,
+    MODEL_OPTIONS,
+    choose_estimator,
+    choose_estimators,
+    refuse_misplaced,
+)
 from netformula.experiment.compiled import Compiled
 from netformula.experiment.experiment import Experiment
 from netformula.experiment.inputs import gather
@@ -30,12 +35,7 @@ from netformula.study.sensitivity import Sensitivity, sensitivity
 if TYPE_CHECKING:
     import sparse
 
-_IN_THE_FORMULA = {
-    "exposure": "Y ~ X | exposure=majority(D)",
-    "treatment": "D ~ Bernoulli(0.5); Y ~ X",
-    **dict.fromkeys(("cluster", "clusters"), "D ~ Cluster(village, p=0.5); Y ~ X"),
-    **dict.fromkeys(("block", "blocks"), "D ~ Complete(by=school); Y ~ X"),
-}
+_NOT_GIVEN: Any = object()
 
 
 class Model(Stored, kind="model"):
@@ -75,7 +75,7 @@ class Model(Stored, kind="model"):
         self,
         spec: str,
         data: Any,
-        network: Any,
+        network: Any = _NOT_GIVEN,
         *,
         id: Any = None,
         design: Design | None = None,
@@ -88,11 +88,18 @@ class Model(Stored, kind="model"):
         draws: int = 10_000,
         seed: int = 0,
         context: Mapping[str, Any] | None = None,
+        **unknown: Any,
     ) -> None:
+        _refuse_unknown(unknown)
         if not isinstance(spec, str):
             raise NetformulaError(
                 f"The first argument is the formula as text, not a {type(spec).__name__}: "
                 'nf.fit("Y ~ X | exposure=D", data, network).'
+            )
+        if network is _NOT_GIVEN:
+            raise NetformulaError(
+                "The network is the third argument: nf.fit(spec, data, network). If units cannot "
+                "affect one another, say so with None: nf.fit(spec, data, None)."
             )
         program, frame = parse(spec), as_frame(data, "data")
         inputs = gather(
@@ -140,6 +147,7 @@ class Model(Stored, kind="model"):
         normalize: bool = True,
         small_sample: bool = True,
         variance: str = "hac",
+        **unknown: Any,
     ) -> Result:
         """Estimate the effects.
 
@@ -147,7 +155,8 @@ class Model(Stored, kind="model"):
         ----------
         method : {"nd", "hajek", "ht", "fisher", "lin"}
             "nd" chooses the adjustment that minimises the network variance. "hajek" and "ht" do
-            not adjust. "fisher" and "lin" adjust by weighted least squares.
+            not adjust. "fisher" and "lin" adjust by weighted least squares. The paper's labels,
+            such as "ND-L", work too.
         weights : {"hajek", "ht"}
             The weighting that is adjusted.
         interact : bool
@@ -168,6 +177,7 @@ class Model(Stored, kind="model"):
             normalize=normalize,
             small_sample=small_sample,
             variance=variance,
+            **unknown,
         )
         result = self._fitter.fit(estimator)
         for warning in result.warnings[len(self._compiled.experiment.notes) :]:
@@ -175,18 +185,29 @@ class Model(Stored, kind="model"):
         return result
 
     def compare(
-        self, estimators: Any = None, *, small_sample: bool = True, variance: str = "hac"
+        self,
+        estimators: Any = None,
+        *,
+        small_sample: bool = True,
+        variance: str = "hac",
+        **unknown: Any,
     ) -> Comparison:
         """Fit several estimators side by side. One that fails shows its reason.
 
         Parameters
         ----------
         estimators : list or dict, optional
-            Labels of the paper's estimators, or a dict from your own labels to options of `fit`.
+            Methods or the paper's labels, or a dict from your own labels to options of `fit`.
             The paper's twelve by default.
         small_sample, variance
             As in `fit`.
         """
+        for name in unknown:
+            refuse_misplaced(name)
+            raise NetformulaError(
+                f"compare() has no option {name}=. List the estimators, as in compare(['hajek', "
+                "'nd']), or give each its options: compare({'mine': {'method': 'lin'}})."
+            )
         chosen = choose_estimators(estimators, small_sample=small_sample, variance=variance)
         return compare(self._fitter, chosen)
 
@@ -232,18 +253,26 @@ class Model(Stored, kind="model"):
         """
         return views.operators(self._compiled.experiment)
 
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and hasattr(Result, name):
+            typed = name + "()" * callable(getattr(Result, name))
+            raise MissingAttribute(f"A model must be fitted first: write model.fit().{typed}.")
+        return object.__getattribute__(self, name)
+
     def __repr__(self) -> str:
         return f"<Model: {'; '.join(self._compiled.inputs.spec.strip().splitlines())}>"
 
 
-def fit(spec: str, data: Any, network: Any, **options: Any) -> Result:
-    """Compile and fit in one call. Takes the options of both `Model` and `Model.fit`."""
-    compiling = list(inspect.signature(Model.__init__).parameters)[4:]
-    fitting = list(inspect.signature(Model.fit).parameters)[1:]
+def _refuse_unknown(options: dict[str, Any]) -> None:
     for name in options:
-        if name in _IN_THE_FORMULA:
-            raise NetformulaError(f"{name}= goes in the formula, as in `{_IN_THE_FORMULA[name]}`.")
-        check_choice("option", name, compiling + fitting)
-    chosen = {name: options.pop(name) for name in fitting if name in options}
+        if name in FIT_OPTIONS:
+            raise NetformulaError(f"{name}= belongs to the fit: write model.fit({name}=...).")
+        refuse_misplaced(name)
+        check_choice("option", name, MODEL_OPTIONS + FIT_OPTIONS)
+
+
+def fit(spec: str, data: Any, network: Any = _NOT_GIVEN, **options: Any) -> Result:
+    """Compile and fit in one call. Takes the options of both `Model` and `Model.fit`."""
+    chosen = {name: options.pop(name) for name in FIT_OPTIONS if name in options}
     choose_estimator(**chosen)  # before the slow part
     return Model(spec, data, network, **options).fit(**chosen)

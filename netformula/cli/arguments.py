@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 
 from netformula.estimation.kernels import KERNELS
-from netformula.estimation.options import METHODS
+from netformula.estimation.options import METHODS, PAPER
 from netformula.version import __version__
 
 FORMATS = {
@@ -118,7 +118,12 @@ def _input(command: argparse.ArgumentParser) -> None:
 
 def _estimator(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("estimation").add_argument
-    add("--method", choices=list(METHODS), help="the estimator (default: nd)")
+    add(
+        "--method",
+        choices=[*METHODS, *PAPER],
+        metavar="NAME",
+        help=f"{', '.join(METHODS)}, or one of the paper's labels (default: nd)",
+    )
     add(
         "--weights", choices=("hajek", "ht"), help="the weighting that is adjusted (default: hajek)"
     )

@@ -98,6 +98,8 @@ def _run(options: Namespace) -> None:
 def _compared(chosen: dict[str, Any]) -> list[str]:
     """Return the paper's estimators that agree with the flags given, and Hajek beside them."""
     flags = {name: value for name, value in chosen.items() if name != "small_sample"}
+    if flags.get("method") in PAPER:
+        return list(dict.fromkeys(["Haj", flags["method"]]))
     labels = [k for k, one in PAPER.items() if all(getattr(one, f) == v for f, v in flags.items())]
     if not labels:
         raise NetformulaError("None of the paper's estimators has these options. Use `fit` for it.")

@@ -14,7 +14,7 @@ from netformula.compiler.nodes import Node
 from netformula.design import exact, joint, ties
 from netformula.design.assignment import Assignment
 from netformula.design.counts import CountTable, tabulate
-from netformula.limits import require_memory
+from netformula.limits import require_few_draws, require_memory
 from netformula.network.distances import canonical_rank
 from netformula.progress import progress
 
@@ -44,6 +44,7 @@ class Sampler:
         return np.ascontiguousarray(self._assignment.draw(rng, draws, self.rank), dtype=float)
 
     def batches(self, seed: int, stream: int, draws: int, label: str) -> Iterator[np.ndarray]:
+        require_few_draws("draws", draws)
         width = max(_CELLS_A_BATCH // self.size, 4)
         with progress(draws, label, "draws") as advance:
             for index, start in enumerate(range(0, draws, width)):

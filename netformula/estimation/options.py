@@ -18,6 +18,16 @@ METHODS = {
     "nd": "network-dependent (ND)",
 }
 VARIANCES = ("hac", "aronow-samii")
+IN_THE_FORMULA = {
+    "exposure": "Y ~ X | exposure=majority(D)",
+    "treatment": "D ~ Bernoulli(0.5); Y ~ X",
+    **dict.fromkeys(("cluster", "clusters"), "D ~ Cluster(village, p=0.5); Y ~ X"),
+    **dict.fromkeys(("block", "blocks"), "D ~ Complete(by=school); Y ~ X"),
+}
+MODEL_OPTIONS = (
+    *("id", "design", "subset", "contrast", "bandwidth", "kernel", "hac_network", "missing"),
+    *("draws", "seed", "context"),
+)
 FIT_OPTIONS = ("method", "weights", "interact", "normalize", "small_sample", "variance")
 
 
@@ -42,20 +52,53 @@ class Estimator(Stored, kind="estimator"):
         return self.interact or self.method == "lin"
 
 
+def refuse_misplaced(name: str) -> None:
+    """Say where an option belongs that is not one of a fit's."""
+    if name in IN_THE_FORMULA:
+        raise NetformulaError(f"{name}= goes in the formula, as in `{IN_THE_FORMULA[name]}`.")
+    if name in MODEL_OPTIONS:
+        other = " To try several, use model.sensitivity([1, 2, 3])." * (name == "bandwidth")
+        raise NetformulaError(
+            f"{name}= belongs to the model, not to one fit. Write nf.Model(spec, data, network, "
+            f"{name}=...), or nf.fit with the same arguments.{other}"
+        )
+
+
 def choose_estimator(**options: Any) -> Estimator:
     """Check a user's options and return the estimator."""
     for name in options:
+        refuse_misplaced(name)
         check_choice("option", name, FIT_OPTIONS)
     chosen = Estimator(**options)
-    check_choice("method", chosen.method, list(METHODS))
+    check_choice("method", chosen.method, [*METHODS, *PAPER])
     check_choice("variance", chosen.variance, VARIANCES)
     check_choice("weights", chosen.weights, ("hajek", "ht"))
     for name in ("interact", "normalize", "small_sample"):
         if not isinstance(value := getattr(chosen, name), bool | np.bool_):
             raise NetformulaError(f"{name} must be True or False, not {value!r}.")
+    if chosen.method in PAPER:
+        chosen = _from_label(chosen)
     if chosen.method == "hajek" and chosen.weights == "ht":
         raise NetformulaError('method="hajek" contradicts weights="ht". Use method="ht".')
     return replace(chosen, weights="ht") if chosen.method == "ht" else chosen
+
+
+def _from_label(given: Estimator) -> Estimator:
+    """Read one of the paper's labels as a method."""
+    named = PAPER[given.method]
+    if (given.interact and not named.interacted) or (named.normalize and not given.normalize):
+        raise NetformulaError(
+            f'method="{given.method}" already says whether to interact and to normalise. Leave '
+            f'those options out, or use method="{named.method}".'
+        )
+    shared = {name: getattr(given, name) for name in ("weights", "small_sample", "variance")}
+    return replace(named, **shared)
+
+
+def other_name(name: Any) -> Any:
+    """Return the paper's label for a method, or the method for a label; else the name itself."""
+    pairs = [("ht", "HT"), ("hajek", "Haj"), ("fisher", "F-phi0(G1)"), ("nd", "ND-phi0(G1)")]
+    return next((pair[1 - at] for pair in pairs for at in (0, 1) if pair[at] == name), name)
 
 
 # G1 is the right-hand side, and G2 is the same interacted with the exposure.
@@ -88,8 +131,8 @@ def choose_estimators(estimators: Any, **shared: Any) -> dict[str, Estimator]:
         labels = [estimators] if isinstance(estimators, str) else estimators
         chosen = {}
         for label in PAPER if labels is None else labels:
-            check_choice("estimator", label, list(PAPER))
-            chosen[label] = replace(PAPER[label], **shared)
+            check_choice("estimator", label, [*PAPER, *METHODS])
+            chosen[label] = choose_estimator(method=label, **shared)
     else:
         chosen = {}
     if not chosen:

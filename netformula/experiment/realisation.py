@@ -170,8 +170,11 @@ class Realisation:
                 if not estimator.small_sample:
                     found[at] = self.as_in_the_paper(estimator)
                     continue
-                fits = self._fits(estimator, self.experiment.inputs.kernel)
-                if estimator.variance == "hac":
+                kernel, hac = self.experiment.inputs.kernel, estimator.variance == "hac"
+                if hac and kernel != "uniform":  # a uniform fit takes this along in its own pass
+                    self._require_replication()
+                fits = self._fits(estimator, kernel)
+                if hac:
                     self._require_replication()
                 waiting.setdefault(estimator.variance, {})[at] = fits
             except NetformulaError as error:
@@ -209,15 +212,17 @@ class Realisation:
     def _no_replication(self, start: str) -> NetformulaError:
         return NetformulaError(
             f"{start}: at bandwidth {self.dependence.bandwidth} nearly every unit is within reach "
-            "of every other, so the data holds no independent replication. Use a smaller "
-            'bandwidth, a sparser hac_network=, or variance="aronow-samii".'
+            "of every other, so the data holds no independent replication. If interference "
+            "cannot reach so far, use a smaller bandwidth or a sparser hac_network=. If it acts "
+            'only through the exposure, use variance="aronow-samii".'
         )
 
     @cached_property
     def unreplicated(self) -> list[int]:
         """The levels with several units that are all within reach of one another."""
         x, reached = self.contrasted.x, self.sandwich("hac").reached(self.contrasted)
-        blind = ((1 - reached) @ x < _ZERO) & (np.ones(len(x)) @ x > 1)
+        units = x.sum(axis=0)
+        blind = ((1 - reached) @ x < _ZERO * units) & (units > 1)
         return [code for code, is_blind in zip(self.weights, blind, strict=True) if is_blind]
 
     def _require_replication(self) -> None:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from netformula.errors import NetformulaError, check_whole
 from netformula.estimation.options import Estimator
 from netformula.experiment.experiment import Experiment
 from netformula.experiment.realisation import Realisation
+from netformula.limits import require_few_draws, require_memory
 from netformula.network.units import name_units
 from netformula.progress import progress
 
@@ -19,6 +22,7 @@ OutcomeFunction = Callable[[np.ndarray], Any]
 
 # Tasks depend on the number of draws alone, so every n_jobs adds the same numbers in one order.
 _MOST_TASKS, _FEWEST_DRAWS = 100, 10
+_BYTES_A_FIT = 50
 
 
 @dataclass
@@ -48,15 +52,23 @@ def redraw(
     show: bool = True,
 ) -> Draws:
     """Fit the estimators on each draw. Without `outcome`, the observed outcomes are held fixed."""
+    import cloudpickle
     import joblib
 
     if n_jobs is not None and n_jobs != -1:
         n_jobs = check_whole("n_jobs (or -1 for all cores)", n_jobs, 1)
+    require_few_draws("reps", indices.stop)
+    cells = len(indices) * len(estimators) * len(experiment.pairs)
+    require_memory(_BYTES_A_FIT * cells, f"Keeping {cells:,} estimates", "Lower reps.")
     _compute_shared_parts(experiment, estimators)
     step = max(-(-len(indices) // _MOST_TASKS), _FEWEST_DRAWS)
     tasks = [indices[start : start + step] for start in range(0, len(indices), step)]
-    results = joblib.Parallel(n_jobs=n_jobs, return_as="generator")(
-        joblib.delayed(_run)(experiment, estimators, outcome, task, stream) for task in tasks
+    work: Callable[..., Draws] = partial(_run, experiment, estimators, outcome, stream=stream)
+    streams = joblib.parallel.get_active_backend()[0].supports_return_generator
+    if not streams:  # multiprocessing, whose plain pickle cannot carry a lambda
+        work = partial(_run_pickled, cloudpickle.dumps(work))
+    results = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")(
+        joblib.delayed(work)(task) for task in tasks
     )
     total = _empty(experiment, len(indices), len(estimators))
     with progress(len(indices), label, "draws", show) as advance:
@@ -98,6 +110,10 @@ def _empty(experiment: Experiment, draws: int, estimators: int) -> Draws:
         np.zeros(tallies),
         np.zeros(tallies),
     )
+
+
+def _run_pickled(work: bytes, indices: range) -> Draws:
+    return pickle.loads(work)(indices)
 
 
 def _run(

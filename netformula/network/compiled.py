@@ -99,6 +99,7 @@ def sum_within(
     indptr: np.ndarray,
     indices: np.ndarray,
     radius: int,
+    component: np.ndarray,
     shared: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     sources: np.ndarray,
     row_of: np.ndarray,
@@ -113,7 +114,8 @@ def sum_within(
     """Add up `values` over each source's neighbourhood, and return how many sources were done.
 
     A neighbourhood is every unit within `radius`, and every unit that shares a group with the
-    source; `shared` holds the CSR arrays of units by groups and of groups by units. `row_of` gives
+    source; `shared` holds the CSR arrays of units by groups and of groups by units. `component` is
+    the size of each unit's, so that a search can stop once it has found all. `row_of` gives
     a unit's row of `values`, or -1. If there are `labels`, one for each such row, only the units
     with the source's count. The call returns once it has made `budget` steps, so that the caller
     can notice Ctrl-C.
@@ -123,12 +125,12 @@ def sum_within(
     for at in range(len(sources)):
         source = sources[at]
         seen[source], queue[0] = source, source
-        head, tail = 0, 1
+        head, tail, whole = 0, 1, component[source]
         for _ in range(radius):
             level_end = tail
-            if head == level_end:
+            if head == level_end or tail == whole:
                 break
-            while head < level_end:
+            while head < level_end and tail < whole:
                 unit = np.uint64(queue[head])
                 head += 1
                 first, last = np.uint64(indptr[unit]), np.uint64(indptr[unit + np.uint64(1)])

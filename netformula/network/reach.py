@@ -14,7 +14,9 @@ from netformula.network.graph import pattern, row_of_entries
 
 PAIR_BUDGET = 10_000_000
 _SMALL_GRAPH = 50_000
-_SAMPLE = 64
+_SAMPLE, _FEWEST_SAMPLED = 64, 4
+# Past these, sparse products take far longer than a search does.
+_MOST_STEPS, _MOST_VISITS, _FEW_UNITS = 20, 500_000_000, 500
 _CACHED_CELLS = 4_000_000
 _COMPILE_AFTER, _NARROW = 1_000_000_000, 8
 
@@ -56,11 +58,21 @@ def within(
         (np.ones(adjacency.nnz, bool), adjacency.indices, adjacency.indptr), shape=(size, size)
     )
     links = links + identity
-    for _ in range(radius):
+    for step in range(radius):
+        if step == _MOST_STEPS:
+            reach = _far_within(adjacency, radius, rows)
+            break
         before, reach = reach.nnz, reach @ links
-        if reach.nnz == before:
+        if reach.nnz in (before, len(rows) * size):
             break
     return sparse.csr_array(reach if shared is None else reach + shared[rows] @ shared.T)
+
+
+def _far_within(adjacency: sparse.csr_array, radius: int, rows: np.ndarray) -> sparse.csr_array:
+    limit = min(radius, adjacency.shape[0])
+    parts = np.array_split(rows, len(rows) * adjacency.shape[0] // _CACHED_CELLS + 1)
+    found = (csgraph.dijkstra(adjacency, indices=p, unweighted=True, limit=limit) for p in parts)
+    return sparse.vstack([sparse.csr_array(np.isfinite(part)) for part in found], format="csr")
 
 
 def estimate_pairs(
@@ -70,7 +82,9 @@ def estimate_pairs(
     shared: sparse.csr_array | None = None,
 ) -> float:
     """Estimate the entries of `within` from a sample of its rows."""
-    sample = np.random.default_rng(0).choice(rows, min(len(rows), _SAMPLE), replace=False)
+    visits = (adjacency.nnz / adjacency.shape[0]) ** 2 + 1
+    most = int(np.clip(_MOST_VISITS / 10 / visits, _FEWEST_SAMPLED, _SAMPLE))
+    sample = np.random.default_rng(0).choice(rows, min(len(rows), most), replace=False)
     return within(adjacency, radius, sample, shared).nnz * len(rows) / max(len(sample), 1)
 
 
@@ -86,9 +100,13 @@ def reach(
     # Past the cache, scipy's products are slow enough that loading the compiled search pays sooner.
     budget = PAIR_BUDGET if distances.size <= _SMALL_GRAPH else PAIR_BUDGET // 3
     neighbours = adjacency.nnz * len(rows) / distances.size
-    if len(rows) * distances.size > budget and (
-        min(radius, 2) * neighbours > budget
-        or estimate_pairs(adjacency, radius, rows, shared) > budget
+    dense = radius > 1 and neighbours * adjacency.nnz / distances.size > _MOST_VISITS
+    if (dense or (radius > _MOST_STEPS and distances.size > _FEW_UNITS)) or (
+        len(rows) * distances.size > budget
+        and (
+            min(radius, 2) * neighbours > budget
+            or estimate_pairs(adjacency, radius, rows, shared) > budget
+        )
     ):
         from netformula.network.search import SearchedReach
 

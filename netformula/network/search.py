@@ -32,7 +32,8 @@ class SearchedReach:
         columns: np.ndarray,
         shared: sparse.csr_array | None,
     ) -> None:
-        self._graph, place, _ = distances.local
+        self._graph, place, component = distances.local
+        self._component = np.bincount(component).astype(np.int32)[component]
         self._radius = min(radius, distances.size)
         self._sources, self._row_order = _in_place_order(place, rows)
         targets, self._column_order = _in_place_order(place, columns)
@@ -100,7 +101,7 @@ class SearchedReach:
         size, total = len(self._row_of), len(self._sources)
         counts = np.empty(total, np.int64)
         scratch, stop = threading.local(), threading.Event()
-        graph = self._graph.indptr, self._graph.indices, self._radius, self._shared
+        graph = self._graph.indptr, self._graph.indices, self._radius, self._component, self._shared
 
         def work(task: slice) -> np.ndarray | None:
             if not hasattr(scratch, "marks"):

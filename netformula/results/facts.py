@@ -57,10 +57,9 @@ class Setting(Stored, kind="setting"):
 
     @property
     def names(self) -> dict[str, int]:
-        """Each effect's place, by its long label and by its short one."""
-        return {
-            name: at for names in (self.short_labels, self.labels) for at, name in enumerate(names)
-        }
+        """Each effect's place, by its label, its short label, or its exposure if it is alone."""
+        forms = [self.exposure] * (len(self.labels) == 1), self.short_labels, self.labels
+        return {name: at for names in forms for at, name in enumerate(names)}
 
 
 def _unquoted(text: str) -> str:

@@ -12,6 +12,7 @@ from netformula.experiment.compiled import Compiled
 from netformula.results import hypotheses, prose, randomization
 from netformula.results.diagnostics import Diagnostics
 from netformula.results.facts import Facts, without_infinities
+from netformula.results.labels import forgiving
 from netformula.results.report import Page
 from netformula.results.summary import summarise
 from netformula.storage import Stored
@@ -34,7 +35,7 @@ class Result(Stored, kind="result"):
         return cls(**state)
 
     def _column(self, name: str) -> pd.Series:
-        return self.summary_frame()[name]
+        return forgiving(self.summary_frame()[name], self._facts.setting)
 
     @property
     def params(self) -> pd.Series:
@@ -99,7 +100,8 @@ class Result(Stored, kind="result"):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the lower and upper limits, in columns 0 and 1."""
-        return self.summary_frame(alpha)[["ci_low", "ci_high"]].set_axis([0, 1], axis=1)
+        limits = self.summary_frame(alpha)[["ci_low", "ci_high"]].set_axis([0, 1], axis=1)
+        return forgiving(limits, self._facts.setting)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the joint covariance of the effects."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from netformula.errors import NetformulaError, check_choice, check_whole, warn
-from netformula.estimation.options import Estimator
+from netformula.estimation.options import Estimator, other_name
 from netformula.experiment.guards import unnormalised
 from netformula.results import prose
 from netformula.results.document import Cell, Document, Grid, decimals_for, figure
@@ -45,6 +45,8 @@ class Comparison(Report, kind="comparison"):
     _warnings: list[str]
 
     def __getitem__(self, label: str) -> Result:
+        if label not in self._labels and other_name(label) in self._labels:
+            label = other_name(label)
         check_choice("estimator", label, self._labels)
         if label in self.failures:
             raise NetformulaError(f"{label} could not be fitted. {self.failures[label]}")

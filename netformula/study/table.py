@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from netformula.errors import NetformulaError, check_choice, check_whole, count
-from netformula.estimation.options import PAPER, TABLE_2
+from netformula.estimation.options import PAPER, TABLE_2, other_name
 from netformula.experiment.inputs import DROPPED_EDGES
 from netformula.results.document import Cell, Document, Grid, decimals_for, figure, number, whole
 from netformula.results.facts import Facts, check_alpha
@@ -183,6 +183,7 @@ def _panels(
 ) -> Document:
     fitted = list(dict.fromkeys(label for one in comparisons for label in one._labels))
     shown = list(TABLE_2 if fitted == list(PAPER) else fitted) if estimators is None else estimators
+    shown = [other_name(k) if k not in fitted and other_name(k) in fitted else k for k in shown]
     for label in shown:
         check_choice("estimator", label, fitted)
     panels, notes, warned = {}, layout.notes(), []
