@@ -116,7 +116,8 @@ def like_peer(graph) -> dict:
     design = np.column_stack([exposed, ~exposed, exposed * x, ~exposed * x])
     solve = np.linalg.solve(design.T * w @ design, design.T * w)
     influence = (solve[0] - solve[1]) * (data["Y"] - design @ (solve @ data["Y"])).to_numpy()
-    variance = result._compiled.experiment.kernel("psd", 3).gram(influence[:, None])[0, 0]
+    kernel = result._compiled.experiment.dependence.kernel("psd")
+    variance = kernel.gram(influence[:, None])[0, 0]
     return figures(seconds, result) | {"sandwich": np.sqrt(variance)}
 
 
@@ -138,6 +139,14 @@ def cube(graph) -> dict:
     seconds, product = timed(work, 0)
     se = np.sqrt(scores @ product) / target.sum()
     return {"seconds": seconds, "estimate": means[0] - means[1], "se": se}
+
+
+def compile_only(graph) -> dict:
+    import netformula as nf
+
+    graph = without_isolates(graph)
+    data, text = units(graph), spec("D + nbr_mean(D)")
+    return {"seconds": timed(lambda: nf.Model(text, data, graph, bandwidth=3).auxiliary(), 31)[0]}
 
 
 def phi0(graph) -> dict:
