@@ -10,12 +10,11 @@ from netformula import datasets
 from netformula.design.designs import Bernoulli, Cluster, Complete, Custom
 from netformula.errors import NetformulaError, NetformulaWarning
 from netformula.io import read_table
-from netformula.model import Model, fit
+from netformula.model import Model, fit, simulate
 from netformula.network.network import Network
 from netformula.network.reading import read_network
-from netformula.results.result import Result
-from netformula.study.simulation import simulate
-from netformula.study.table import table
+from netformula.report.paper_table import table
+from netformula.result import Result
 from netformula.version import __version__
 
 __all__ = [

@@ -11,6 +11,8 @@ from collections.abc import Iterable, Sequence
 from numbers import Integral
 from typing import Any
 
+# How the routine warning about an edge list starts.
+DROPPED_EDGES = "Edges were dropped"
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 

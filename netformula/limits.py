@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from netformula.errors import NetformulaError
+from netformula.errors import NetformulaError, count
 
 MAX_CHARACTERS = 100_000
 MAX_NESTING = 50
@@ -21,6 +21,8 @@ MAX_VALUES = 10_000
 
 # Asking the system costs more than a small fit does.
 _ALWAYS_FITS = 200e6
+# Measured working memory of a fit, beside the inputs.
+_BYTES_A_CELL, _BYTES_A_UNIT, _BYTES_AN_EDGE = 40, 300, 40
 
 
 def require_memory(needed: float, job: str, fix: str) -> None:
@@ -33,6 +35,15 @@ def require_memory(needed: float, job: str, fix: str) -> None:
             f"{job} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
             f"free. {fix}"
         )
+
+
+def require_room(units: int, columns: int, edges: int) -> None:
+    """Refuse a fit that would run out of memory, before it starts."""
+    require_memory(
+        units * (_BYTES_A_CELL * columns + _BYTES_A_UNIT) + _BYTES_AN_EDGE * edges,
+        f"A fit with {count(units, 'unit')} and {count(columns, 'column')}",
+        "Use fewer terms or coarser categories, or a machine with more memory.",
+    )
 
 
 def require_few_draws(name: str, draws: int) -> None:

@@ -1,4 +1,4 @@
-"""`Model` and `fit`: they join the parts, and compute nothing themselves."""
+"""`Model`, `fit` and `simulate`: they join the parts, and compute nothing themselves."""
 
 from __future__ import annotations
 
@@ -8,29 +8,34 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
-from netformula.compiler.table import Table
 from netformula.design.designs import Design
 from netformula.errors import MissingAttribute, NetformulaError, check_choice, warn
 from netformula.estimation.options import (
     FIT_OPTIONS,
     MODEL_OPTIONS,
+    Estimator,
     choose_estimator,
     choose_estimators,
     refuse_misplaced,
 )
-from netformula.experiment.compiled import Compiled
-from netformula.experiment.experiment import Experiment
 from netformula.experiment.inputs import gather
+from netformula.fitting.redraw import OutcomeFunction
 from netformula.frames import as_frame
 from netformula.language.parser import parse
 from netformula.network.units import id_index
-from netformula.results import views
-from netformula.results.explanation import Explanation, explain
-from netformula.results.fitter import Fitter
-from netformula.results.result import Result
+from netformula.pipeline import model_frames
+from netformula.pipeline.fitter import Fitter
+from netformula.pipeline.stages import compile_experiment
+from netformula.pipeline.stored_model import Compiled
+from netformula.report.comparison_report import Comparison
+from netformula.report.explanation import Explanation
+from netformula.report.sensitivity_report import Sensitivity
+from netformula.report.simulation_report import Simulation
+from netformula.result import Result
 from netformula.storage import Stored
-from netformula.study.comparison import Comparison, compare
-from netformula.study.sensitivity import Sensitivity, sensitivity
+from netformula.study.comparison import compare
+from netformula.study.sensitivity import sensitivity
+from netformula.study.simulation import rerandomise
 
 if TYPE_CHECKING:
     import sparse
@@ -118,7 +123,7 @@ class Model(Stored, kind="model"):
             seed=seed,
             context=context,
         )
-        experiment = Experiment(inputs, program, Table(frame, inputs.columns))
+        experiment = compile_experiment(inputs, program, frame)
         self._compiled = Compiled(experiment.inputs, experiment)
         self._index = id_index(frame, id, inputs.labels)
         for note in experiment.notes:
@@ -136,7 +141,10 @@ class Model(Stored, kind="model"):
 
     @cached_property
     def _fitter(self) -> Fitter:
-        return Fitter(self._compiled)
+        return Fitter(self._compiled.experiment)
+
+    def _result(self, estimator: Estimator) -> Result:
+        return Result(*self._fitter.fit(estimator), self._compiled)
 
     def fit(
         self,
@@ -179,7 +187,7 @@ class Model(Stored, kind="model"):
             variance=variance,
             **unknown,
         )
-        result = self._fitter.fit(estimator)
+        result = self._result(estimator)
         for warning in result.warnings[len(self._compiled.experiment.notes) :]:
             warn(warning)
         return result
@@ -191,7 +199,7 @@ class Model(Stored, kind="model"):
         small_sample: bool = True,
         variance: str = "hac",
         **unknown: Any,
-    ) -> Comparison:
+    ) -> Comparison[Result]:
         """Fit several estimators side by side. One that fails shows its reason.
 
         Parameters
@@ -209,7 +217,7 @@ class Model(Stored, kind="model"):
                 "'nd']), or give each its options: compare({'mine': {'method': 'lin'}})."
             )
         chosen = choose_estimators(estimators, small_sample=small_sample, variance=variance)
-        return compare(self._fitter, chosen)
+        return compare(self._fitter, chosen, self._result)
 
     def sensitivity(self, bandwidths: Iterable[int] | None = None, **options: Any) -> Sensitivity:
         """Refit over bandwidths (by default 0 to two above the model's), with options of `fit`."""
@@ -217,22 +225,23 @@ class Model(Stored, kind="model"):
 
     def explain(self) -> Explanation:
         """Show each column, whether it depends on treatment, and how it is normalised."""
-        return explain(self._compiled.experiment, self._fitter.setting)
+        return model_frames.explain(self._compiled.experiment, self._fitter.setting)
 
     @property
     def exposure(self) -> pd.Series:
         """Each unit's observed exposure level."""
-        return views.exposure(self._compiled.experiment, self._index)
+        return model_frames.exposure(self._compiled.experiment.estimand, self._index)
 
     @property
     def propensity(self) -> pd.DataFrame:
         """Each unit's probability of each exposure level: a row a unit, a column a level."""
-        return views.propensity(self._compiled.experiment, self._index)
+        return model_frames.propensity(self._compiled.experiment.estimand, self._index)
 
     @property
     def target(self) -> pd.Series:
         """Whether each unit is in the target population."""
-        return pd.Series(self._compiled.experiment.target.mask.copy(), self._index, name="target")
+        mask = self._compiled.experiment.estimand.target.mask
+        return pd.Series(mask.copy(), self._index, name="target")
 
     def auxiliary(
         self, contrast: int = 0, *, interact: bool = False, normalize: bool = True
@@ -242,7 +251,7 @@ class Model(Stored, kind="model"):
         phi0 depends on the contrast; `contrast` is its position among the model's.
         """
         estimator = choose_estimator(interact=interact, normalize=normalize)
-        return views.auxiliary(self._fitter, contrast, estimator, self._index)
+        return model_frames.auxiliary(self._fitter.observed, contrast, estimator, self._index)
 
     @property
     def operators(self) -> sparse.COO:
@@ -251,7 +260,7 @@ class Model(Stored, kind="model"):
         For a column that is affine in treatment, ``G = a + M D``, it is M. For any other it is the
         sum or mean over neighbours that the column applies last, or the identity if there is none.
         """
-        return views.operators(self._compiled.experiment)
+        return model_frames.operators(self._compiled.experiment)
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and hasattr(Result, name):
@@ -276,3 +285,45 @@ def fit(spec: str, data: Any, network: Any = _NOT_GIVEN, **options: Any) -> Resu
     chosen = {name: options.pop(name) for name in FIT_OPTIONS if name in options}
     choose_estimator(**chosen)  # before the slow part
     return Model(spec, data, network, **options).fit(**chosen)
+
+
+def simulate(
+    model: Model,
+    outcome: OutcomeFunction,
+    reps: int = 1000,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    *,
+    estimators: Any = None,
+    small_sample: bool = True,
+    truth: Any = None,
+    progress: bool = True,
+    variance: str = "hac",
+) -> Simulation:
+    """Redraw treatment from the model's design, and refit the estimators on each draw.
+
+    Parameters
+    ----------
+    model : Model
+        Compiled once. Its target, propensities and bandwidth hold for every draw.
+    outcome : callable
+        ``outcome(d)`` takes a 0/1 array with one entry for each row of the data, and returns the
+        outcomes in the same order. Draw any noise beforehand: the numbers repeat only if this is a
+        fixed function of `d`.
+    reps, seed : int
+        The number of draws and their seed. The numbers do not depend on `n_jobs`.
+    n_jobs : int, optional
+        joblib workers; -1 for all cores. An enclosing `joblib.parallel_config` chooses the backend.
+    estimators, small_sample, variance
+        As in `Model.compare`.
+    truth : float or list of float, optional
+        The true effect of each contrast. By default it is computed from each unit's mean outcome
+        at each level, over these draws or 2,000, whichever is more.
+    progress : bool
+        Show a progress bar if the study takes more than a moment.
+    """
+    if not isinstance(model, Model) or not callable(outcome):
+        raise NetformulaError("Call simulate(model, outcome) with an nf.Model and a function of d.")
+    chosen = choose_estimators(estimators, small_sample=small_sample, variance=variance)
+    experiment = model._compiled.experiment
+    return rerandomise(experiment, chosen, outcome, reps, seed, n_jobs, truth, progress)

@@ -24,6 +24,7 @@ import netformula as nf
 from netformula.cli.arguments import parser
 from netformula.compiler.functions import FUNCTIONS
 from netformula.compiler.operators import OPERATORS
+from netformula.language.statements import DESIGNS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(
@@ -89,6 +90,7 @@ def outputs(page, shared):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_blocks(page, request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    request.addfinalizer(lambda: DESIGNS.pop("Lottery", None))  # an example adds it
     for block, output in outputs(page, lambda: request.getfixturevalue("shared")):
         assert output.split() == (block[3] or "").split(), block[2]
 

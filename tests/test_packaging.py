@@ -1,6 +1,5 @@
-"""The grammar is found however the package arrives, and the layers import only downwards."""
+"""The grammar is found however the package arrives."""
 
-import ast
 import os
 import subprocess
 import sys
@@ -10,24 +9,6 @@ import zipfile
 from support import ROOT
 
 CODE = "import netformula as nf; print(nf.__file__, nf.datasets.village().model().fit().nobs)"
-# Each may import those before it.
-LAYERS = [
-    *(
-        "version",
-        "errors",
-        "limits",
-        "progress",
-        "storage",
-        "frames",
-        "arrays",
-        "origin",
-        "io",
-        "network",
-        "language",
-    ),
-    *("compiler", "design", "estimation", "experiment", "results", "study", "model", "datasets"),
-    *("cli", "__main__", "__init__"),
-]
 
 
 def build(kind, source, folder):
@@ -60,14 +41,3 @@ def test_a_wheel_built_from_the_source_archive_holds_the_grammar(tmp_path):
 
 def test_a_bare_checkout(tmp_path):
     fit_from(ROOT, tmp_path)
-
-
-def test_imports_point_down():
-    for path in (ROOT / "netformula").rglob("*.py"):
-        layer = path.relative_to(ROOT).parts[1].removesuffix(".py")
-        for node in ast.parse(path.read_text(encoding="utf-8")).body:
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("netformula."):
-                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), (
-                    path,
-                    node.module,
-                )

@@ -18,8 +18,8 @@ from netformula.cli.arguments import FORMATS, parser
 from netformula.cli.loading import edge_files, given, load_model
 from netformula.errors import NetformulaError, NetformulaWarning
 from netformula.estimation.options import PAPER, choose_estimator
-from netformula.results.result import Result
-from netformula.study.comparison import Comparison
+from netformula.report.comparison_report import Comparison
+from netformula.result import Result
 
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
 _NOT_TEXT = (".xlsx", ".xls", ".docx", ".doc", ".dta", ".parquet", ".rtf", ".odt", ".ods")

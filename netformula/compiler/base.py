@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from netformula.compiler import logic, suspects
+from netformula.compiler.data_columns import Column, tidy
 from netformula.compiler.nodes import (
     Block,
     Categorical,
@@ -19,7 +20,6 @@ from netformula.compiler.nodes import (
     is_constant,
 )
 from netformula.compiler.scope import Scope
-from netformula.compiler.table import Column, tidy
 from netformula.errors import NetformulaError, examples
 from netformula.language.syntax import Call, Expr, Items, Name, ungroup
 from netformula.limits import MAX_COLUMNS, MAX_NESTING, MAX_TERMS, require_memory

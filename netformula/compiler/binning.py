@@ -9,8 +9,8 @@ import numpy as np
 
 from netformula.compiler import rounding
 from netformula.compiler.base import BaseCompiler
+from netformula.compiler.category_levels import numbered
 from netformula.compiler.factors import blank, read_labels, with_labels
-from netformula.compiler.levels import numbered
 from netformula.compiler.nodes import (
     Node,
     Traits,

@@ -6,9 +6,9 @@ import numpy as np
 
 from netformula.compiler import logic, rounding
 from netformula.compiler.base import BaseCompiler
+from netformula.compiler.category_levels import in_r_order, numbered, recode
 from netformula.compiler.covariates import as_categories
 from netformula.compiler.factors import from_unfilled
-from netformula.compiler.levels import in_r_order, numbered, recode
 from netformula.compiler.nodes import Categorical, Node, Value, Word, constant, pointwise
 from netformula.frames import normal_name
 from netformula.language.syntax import Call, Expr

@@ -9,8 +9,9 @@ import numpy as np
 
 from netformula.compiler import logic, rounding, suspects
 from netformula.compiler.base import BaseCompiler, plain
+from netformula.compiler.category_levels import MISSING_LEVEL, find_level, no_level, ranks, recode
 from netformula.compiler.covariates import note_labelled_number
-from netformula.compiler.levels import MISSING_LEVEL, find_level, no_level, ranks, recode
+from netformula.compiler.data_columns import TRUTH
 from netformula.compiler.nodes import (
     Categorical,
     Node,
@@ -24,7 +25,6 @@ from netformula.compiler.nodes import (
     is_constant,
     pointwise,
 )
-from netformula.compiler.table import TRUTH
 from netformula.errors import examples
 from netformula.language.syntax import Expr
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from netformula.compiler import rounding, suspects
 from netformula.compiler.base import BaseCompiler
-from netformula.compiler.levels import MISSING_LEVEL, recode
+from netformula.compiler.category_levels import MISSING_LEVEL, recode
+from netformula.compiler.data_columns import Column, tidy
 from netformula.compiler.nodes import Categorical, Node, Static, Traits, Value, as_fitted
-from netformula.compiler.table import Column, tidy
 from netformula.language.syntax import Expr, Name
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from netformula.compiler.base import BaseCompiler
 from netformula.compiler.covariates import categories
+from netformula.compiler.data_columns import read_column
 from netformula.compiler.nodes import (
     Block,
     Categorical,
@@ -24,7 +25,6 @@ from netformula.compiler.nodes import (
     Word,
     is_constant,
 )
-from netformula.compiler.table import read_column
 from netformula.language.syntax import Call, Expr, Items
 
 

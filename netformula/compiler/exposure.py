@@ -12,8 +12,9 @@ import pandas as pd
 from scipy import sparse
 
 from netformula.compiler import rounding
+from netformula.compiler.category_levels import find_level
+from netformula.compiler.data_columns import TRUTH, tidy
 from netformula.compiler.expressions import Compiler
-from netformula.compiler.levels import find_level
 from netformula.compiler.nodes import (
     Categorical,
     Evaluation,
@@ -23,7 +24,6 @@ from netformula.compiler.nodes import (
     Pointwise,
     Traits,
 )
-from netformula.compiler.table import TRUTH, tidy
 from netformula.language.syntax import Expr
 from netformula.limits import MAX_LEVELS
 from netformula.network.graph import pattern
@@ -59,6 +59,9 @@ class Exposure:
                 f"randomised. Build it from `{scope.treatment}` with the network operators, such "
                 f"as majority({scope.treatment}), and not from a column computed beforehand."
             )
+
+    def __repr__(self) -> str:
+        return f"Exposure({self.text})"
 
     @property
     def size(self) -> int:

@@ -14,8 +14,7 @@ import pandas as pd
 
 from netformula.compiler import rounding
 from netformula.compiler.base import BaseCompiler, plain
-from netformula.compiler.covariates import as_categories, fill
-from netformula.compiler.levels import (
+from netformula.compiler.category_levels import (
     MISSING_LEVEL,
     find_level,
     in_r_order,
@@ -24,8 +23,9 @@ from netformula.compiler.levels import (
     ranks,
     recode,
 )
+from netformula.compiler.covariates import as_categories, fill
+from netformula.compiler.data_columns import TRUTH
 from netformula.compiler.nodes import Categorical, Node, Static, Value, pointwise
-from netformula.compiler.table import TRUTH
 from netformula.errors import count, examples
 from netformula.language.syntax import Call, Expr
 from netformula.limits import MAX_LEVELS

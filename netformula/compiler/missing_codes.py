@@ -9,9 +9,9 @@ import numpy as np
 from netformula.compiler import suspects
 from netformula.compiler.base import BaseCompiler
 from netformula.compiler.branches import IFELSE, branches
+from netformula.compiler.data_columns import Column
 from netformula.compiler.operators import OPERATORS
 from netformula.compiler.scope import Scope
-from netformula.compiler.table import Column
 from netformula.errors import count
 from netformula.language.syntax import Call, Chain, Expr, Name, Number, Unary
 

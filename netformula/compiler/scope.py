@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from netformula.compiler.data_columns import Column, Table
 from netformula.compiler.operators import OPERATORS
-from netformula.compiler.table import Column, Table
 from netformula.errors import suggest
 from netformula.frames import normal_name
 from netformula.language.syntax import Call, Chain, Expr, Items, Name, ungroup
@@ -26,9 +26,12 @@ CONSTANTS: dict[str, bool | float] = {
 }
 
 
-@dataclass
+@dataclass(frozen=True)
 class Scope:
-    """`graphs` has the key "" for a lone unnamed network. `observed` is the realised treatment."""
+    """`graphs` has the key "" for a lone unnamed network. `observed` is the realised treatment.
+
+    A stage that compiles starts its own `notes` and `outcomes`, and passes on neither.
+    """
 
     table: Table
     graphs: dict[str, Graph]
@@ -44,6 +47,10 @@ class Scope:
         for name, (place, _) in self.definitions.items():
             if name in self.table:
                 raise place.error(f"`{name}` is already a column. Give the expression a new name.")
+
+    @property
+    def edges(self) -> int:
+        return sum(graph.adjacency.nnz for graph in self.graphs.values())
 
     def note(self, message: str) -> None:
         """Record a warning, once."""

@@ -5,12 +5,12 @@ from __future__ import annotations
 import re
 
 from netformula.compiler.base import BaseCompiler
-from netformula.compiler.columns import Recipe
 from netformula.compiler.logic import is_binary
 from netformula.compiler.nodes import Node
 from netformula.compiler.operators import OPERATORS
+from netformula.compiler.recipes import Recipe
 from netformula.compiler.scope import Scope
-from netformula.language.builder import CLAUSES
+from netformula.language.statements import CLAUSES
 from netformula.language.syntax import Call, Chain, Expr, Name, Program, Span, ungroup
 
 _YES_OR_NO = ("majority", "any_nbr", "all_nbr", "at_least")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from netformula.compiler.table import Column
+from netformula.compiler.data_columns import Column
 from netformula.errors import count, examples
 
 _MOSTLY = 0.8

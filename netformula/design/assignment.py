@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -54,13 +54,13 @@ class Assignment:
     """
 
     description: str
-    draw: Callable[[np.random.Generator, int, np.ndarray], np.ndarray]
-    marginal: np.ndarray
+    draw: Callable[[np.random.Generator, int, np.ndarray], np.ndarray] = field(repr=False)
+    marginal: np.ndarray = field(repr=False)
     independent: bool = False
-    blocks: Blocks | None = None
-    clusters: np.ndarray | None = None
+    blocks: Blocks | None = field(default=None, repr=False)
+    clusters: np.ndarray | None = field(default=None, repr=False)
     doubt: str | None = None
-    strata: np.ndarray | None = None
+    strata: np.ndarray | None = field(default=None, repr=False)
 
 
 def share_doubt(description: str, treated: np.ndarray, p: np.ndarray, noun: str) -> str | None:

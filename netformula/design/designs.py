@@ -1,9 +1,9 @@
-"""The designs. A new one is one class with a `_bind` method."""
+"""The designs. A new one is one class, with its statement and a `_bind` method."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass, fields
 from functools import partial
 from typing import Any, Self
 
@@ -19,13 +19,35 @@ from netformula.design.assignment import (
     share_doubt,
 )
 from netformula.errors import NetformulaError, count, examples
+from netformula.language.statements import DESIGNS
+from netformula.language.syntax import Call
 from netformula.storage import Stored, StoredFunction
+
+STATEMENTS: dict[str, type[Design]] = {}
 
 
 class Design(Stored):
-    """How treatment was assigned."""
+    """How treatment was assigned.
+
+    A subclass is a dataclass. With ``statement="Name(argument)"``, its shortest form, a formula can
+    state it too, and the statement's arguments are its fields.
+    """
 
     treatment: str | None
+
+    def __init_subclass__(cls, statement: str | None = None, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if statement is not None:
+            name = statement.partition("(")[0]
+            STATEMENTS[name], DESIGNS[name] = cls, statement
+
+    @staticmethod
+    def _from_statement(call: Call, treatment: str) -> Design:
+        kind: Any = STATEMENTS[call.function.name]
+        given = [one for one in fields(kind) if one.name != "treatment"]
+        required = tuple(one.name for one in given if one.default is MISSING)
+        optional = tuple(one.name for one in given if one.default is not MISSING)
+        return kind(**call.bind(required, optional), treatment=treatment)
 
     def _bind(self, data: Data) -> Assignment:
         """Check the design against the data, and return the law of the treatment vector."""
@@ -54,7 +76,7 @@ def _with_pandas(value: Any) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class Bernoulli(Design, kind="bernoulli"):
+class Bernoulli(Design, kind="bernoulli", statement="Bernoulli(p)"):
     """Each unit is treated independently.
 
     Parameters
@@ -83,7 +105,7 @@ class Bernoulli(Design, kind="bernoulli"):
 
 
 @dataclass(frozen=True, eq=False)
-class Complete(Design, kind="complete"):
+class Complete(Design, kind="complete", statement="Complete()"):
     """A fixed number of units is treated: the number observed, in each block.
 
     Parameters
@@ -115,7 +137,7 @@ class Complete(Design, kind="complete"):
 
 
 @dataclass(frozen=True, eq=False)
-class Cluster(Design, kind="cluster"):
+class Cluster(Design, kind="cluster", statement="Cluster(group, p)"):
     """Whole clusters are treated, each independently of the others.
 
     Parameters

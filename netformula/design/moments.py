@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 
@@ -12,55 +9,22 @@ from netformula.compiler.affine import linearise
 from netformula.compiler.exposure import Exposure
 from netformula.compiler.nodes import Node
 from netformula.design import exact, joint, ties
-from netformula.design.assignment import Assignment
 from netformula.design.counts import CountTable, tabulate
-from netformula.limits import require_few_draws, require_memory
-from netformula.network.distances import canonical_rank
-from netformula.progress import progress
+from netformula.design.randomisation import Randomisation
+from netformula.limits import require_memory
 
-_CELLS_A_BATCH = 500_000
 _MOST_BLOCK_PAIRS = 2_000_000
 # Smaller probabilities have lost digits to underflow, and their inverses overflow.
 _SMALLEST = 1e-290
-
-# Separate random streams, so that a study never reuses the draws behind its own phi0.
-MOMENTS, STUDY, TEST, REFERENCE = range(4)
-
-
-class Sampler:
-    """Seeded draws from a design, in batches of bounded memory."""
-
-    def __init__(self, assignment: Assignment, graph: sparse.csr_array, labels: np.ndarray) -> None:
-        self._assignment, self._graph, self._labels = assignment, graph, labels
-        self.size = len(labels)
-
-    @cached_property
-    def rank(self) -> np.ndarray:
-        return canonical_rank(self._graph, self._labels)
-
-    def draw(self, seed: int, stream: int, index: int, draws: int = 1) -> np.ndarray:
-        """Return batch `index` of a stream, as floats, units by draws."""
-        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(stream, index)))
-        return np.ascontiguousarray(self._assignment.draw(rng, draws, self.rank), dtype=float)
-
-    def batches(self, seed: int, stream: int, draws: int, label: str) -> Iterator[np.ndarray]:
-        require_few_draws("draws", draws)
-        width = max(_CELLS_A_BATCH // self.size, 4)
-        with progress(draws, label, "draws") as advance:
-            for index, start in enumerate(range(0, draws, width)):
-                batch = self.draw(seed, stream, index, min(width, draws - start))
-                yield batch
-                advance(batch.shape[1])
 
 
 class Moments:
     """`propensity` is P(T_i = t), units by exposure codes; `exact` says how it was found."""
 
-    def __init__(
-        self, assignment: Assignment, exposure: Exposure, sampler: Sampler, draws: int, seed: int
-    ) -> None:
-        self._exposure, self._sampler, self._draws, self._seed = exposure, sampler, draws, seed
-        self._assignment, self._p, self._size = assignment, assignment.marginal, sampler.size
+    def __init__(self, design: Randomisation, exposure: Exposure) -> None:
+        assignment = design.assignment
+        self._design, self._exposure, self._draws = design, exposure, design.draws
+        self._p, self._size = assignment.marginal, design.size
         self._law: exact.IndependentLaw | None = None
         table, p = None, self._p
         if assignment.independent:
@@ -113,40 +77,12 @@ class Moments:
             means[:, :, rest] = self._simulate_means([nodes[at] for at in rest], codes)
         return means, is_exact
 
-    @cached_property
-    def stated_groups(self) -> sparse.csr_array | None:
-        """The clusters that the design declares, as units by clusters."""
-        clusters = self._assignment.clusters
-        return None if clusters is None else ties.membership(clusters)
-
-    @cached_property
-    def _structure(self) -> tuple[sparse.csr_array | None, np.ndarray | None]:
-        assignment = self._assignment
-        if assignment.independent or assignment.strata is not None or assignment.blocks is not None:
-            return self.stated_groups, assignment.strata
-        batches = self._sampler.batches(self._seed, MOMENTS, ties.DRAWS, "Reading the design")
-        groups, strata = ties.find_ties(joint.pack_draws(batch > 0 for batch in batches))
-        return (groups, strata) if assignment.clusters is None else (self.stated_groups, None)
-
-    @property
-    def groups(self) -> sparse.csr_array | None:
-        """The units that are assigned together, as units by groups, declared or not."""
-        return self._structure[0]
-
-    @property
-    def strata(self) -> np.ndarray | None:
-        """Each unit's block, if there are several and each treats a fixed number."""
-        labels = self._structure[1]
-        return labels if labels is not None and labels.any() else None
-
     def responses(self, codes: list[int]) -> dict[int, sparse.csr_array] | None:
         """By level, the slope of `1(T_i = t) / pi_i(t)` in `D_j`, if it has an exact form.
 
         It is for independent assignment at each block's treated share.
         """
-        assert self.strata is not None
-        drawn = self._sampler.draw(self._seed, MOMENTS, 0)[:, 0]
-        p = (np.bincount(self.strata, drawn) / np.bincount(self.strata))[self.strata]
+        p = self._design.block_shares
         if (table := self._independent_table(p)) is None:
             return None
         law = exact.IndependentLaw(table, p)
@@ -162,14 +98,16 @@ class Moments:
     def exact_joint(self) -> bool:
         return self._law is not None
 
-    def joint(self, rows: np.ndarray, codes: list[int]) -> tuple[np.ndarray, ...]:
+    def joint(
+        self, rows: np.ndarray, codes: list[int]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Return the dependent pairs among `rows`, their joint propensities, and the marginal ones.
 
         Pairs that are dependent only through a block are left out if there are too many. That
         dependence is weak and negative, so leaving it out errs towards a larger variance.
         """
         free = sparse.diags_array(1.0 * ((self._p > 0) & (self._p < 1) | (not self.exact)))
-        groups, strata = self._structure
+        groups, strata = self._design.structure
         member = sparse.csr_array(free if groups is None else free @ groups)
         draws_on = self._exposure.drawing_on(member)[rows]
         if strata is not None:
@@ -179,16 +117,16 @@ class Moments:
         if self._law is not None:
             chances = joint.exact_joint(self._law.table, self._p, codes, rows[first], rows[second])
             return first, second, chances, np.column_stack([self.chance(c)[rows] for c in codes])
-        drawn = (self._exposure.at(batch, grow=False)[rows] for batch in self._batches("Drawing"))
+        drawn = (
+            self._exposure.at(batch, grow=False)[rows]
+            for batch in self._design.simulated("Drawing")
+        )
         bits = joint.pack_draws(level[:, None] == np.array(codes)[:, None] for level in drawn)
         return first, second, *joint.simulated_joint(bits, self._draws, first, second)
 
-    def _batches(self, label: str) -> Iterator[np.ndarray]:
-        return self._sampler.batches(self._seed, MOMENTS, self._draws, label)
-
     def _simulate_propensity(self) -> sparse.csc_array:
         tally = np.zeros((self._size, 0), dtype=np.int64)
-        for batch in self._batches("Simulating propensities"):
+        for batch in self._design.simulated("Simulating propensities"):
             codes, levels = self._exposure.at(batch), self._exposure.size
             if levels > tally.shape[1]:
                 require_memory(
@@ -209,7 +147,7 @@ class Moments:
         sums = np.zeros((len(codes), self._size, len(nodes)))
         hits = np.zeros((len(codes), self._size, 1))
         overall = np.zeros((self._size, len(nodes)))
-        for batch in self._batches("Simulating phi0"):
+        for batch in self._design.simulated("Simulating phi0"):
             drawn = self._exposure.at(batch, grow=False)
             masks = [(drawn == code).astype(float) for code in codes]
             hits[:, :, 0] += [mask.sum(axis=1) for mask in masks]

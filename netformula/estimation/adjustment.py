@@ -27,12 +27,12 @@ class Weights:
     is the diagonal of `g'Bg`, where the estimator had to compute it anyway.
     """
 
-    effect: Effect
+    effect: Effect = field(repr=False)
     c: np.ndarray
-    centred: np.ndarray
-    means: np.ndarray
+    centred: np.ndarray = field(repr=False)
+    means: np.ndarray = field(repr=False)
     contrasts: np.ndarray
-    loadings: np.ndarray
+    loadings: np.ndarray = field(repr=False)
     kept: np.ndarray
     unstable: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
     rho: float | None = None

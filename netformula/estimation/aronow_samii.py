@@ -22,6 +22,7 @@ class JointPropensities:
     second: np.ndarray
     joint: np.ndarray
     marginal: np.ndarray
+    exact: bool
 
     @cached_property
     def impossible(self) -> np.ndarray:

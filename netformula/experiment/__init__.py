@@ -1,1 +1,1 @@
-"""A compiled experiment: everything that is fixed before treatment is drawn, and fits on it."""
+"""The stages that are fixed before an outcome is read: design, variables, columns, dependence."""

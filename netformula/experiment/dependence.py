@@ -2,39 +2,51 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from netformula.compiler.exposure import Exposure
-from netformula.design.moments import Moments
+from netformula.estimands.estimand import Estimand
 from netformula.estimation.aronow_samii import JointPropensities
 from netformula.estimation.blocking import Strata
 from netformula.estimation.kernels import Kernel, Overlap, PositivePart, Uniform
+from netformula.network.bandwidth import automatic_bandwidth
 from netformula.network.distances import Distances
+from netformula.network.graph import Graph, undirected_union
+
+
+def find_dependence(
+    estimand: Estimand, graphs: Iterable[Graph], bandwidth: int | None, form: str = "uniform"
+) -> Dependence:
+    """Measure distances in the union of the graphs, and choose a bandwidth if none is given."""
+    distances, automatic = Distances(undirected_union(graphs)), bandwidth is None
+    if bandwidth is None:
+        bandwidth = automatic_bandwidth(distances, estimand.exposure.traits.radius)
+    return Dependence(bandwidth, automatic, form, distances, estimand)
 
 
 @dataclass(frozen=True, eq=False)
 class Dependence:
-    """The kernels at one bandwidth, each built when first needed."""
+    """The kernels at one bandwidth, each built when first needed. `form` is the one asked for."""
 
-    distances: Distances
     bandwidth: int
-    rows: np.ndarray
-    codes: list[int]
-    exposure: Exposure
-    moments: Moments
-    _kernels: dict[tuple[str, bool], Kernel] = field(default_factory=dict, init=False)
+    automatic: bool
+    form: str
+    distances: Distances = field(repr=False)
+    estimand: Estimand = field(repr=False)
+    _kernels: dict[tuple[str, bool], Kernel] = field(default_factory=dict, init=False, repr=False)
 
     def kernel(self, name: str, learned: bool = False) -> Kernel:
         """Return B. With `learned`, it also counts the ties that only a design's draws reveal."""
-        member = self.moments.groups if learned else self.moments.stated_groups
+        design = self.estimand.design
+        member = design.groups if learned else design.stated_groups
         key = name, member is not None
         if key not in self._kernels:
-            shared = None if member is None else self.exposure.drawing_on(member)
-            given = self.distances, self.bandwidth, self.rows, shared
+            shared = None if member is None else self.estimand.exposure.drawing_on(member)
+            given = self.distances, self.bandwidth, self.estimand.target.rows, shared
             if name == "overlap":
                 self._kernels[key] = Overlap(*given, member)
             else:
@@ -51,30 +63,27 @@ class Dependence:
     @property
     def local(self) -> bool:
         """Whether a unit's exposure depends on its own treatment alone."""
-        return all(node.local for node in self.exposure.nodes)
+        return all(node.local for node in self.estimand.exposure.nodes)
 
     @cached_property
     def strata(self) -> Strata | None:
         """The blocks that get credit: the target's if the exposure is local, else everyone's."""
-        if (labels := self.moments.strata) is None:
+        if (labels := self.estimand.design.strata) is None:
             return None
+        rows = self.estimand.target.rows
         if self.local:
-            return (
-                Strata.under(labels[self.rows], self.pairs) if np.ptp(labels[self.rows]) else None
-            )
+            return Strata.under(labels[rows], self.pairs) if np.ptp(labels[rows]) else None
         if self.responses is None:
             return None
-        if len(self.rows) == len(labels):
+        if len(rows) == len(labels):
             return Strata.under(labels, self.pairs)
         everyone = np.arange(len(labels))
         return Strata.under(labels, Uniform(self.distances, self.bandwidth, everyone, None))
 
     @cached_property
-    def responses(self) -> dict[int, sparse.csr_array] | None:
-        """By level, how each treatment moves each target unit's weight `1(T_i = t) / pi_i(t)`."""
-        found = self.moments.responses(self.codes)
-        return found and {code: matrix[self.rows] for code, matrix in found.items()}
+    def responses(self) -> list[sparse.csr_array] | None:
+        return self.estimand.responses()
 
     @cached_property
     def joint(self) -> JointPropensities:
-        return JointPropensities(*self.moments.joint(self.rows, self.codes))
+        return self.estimand.joint()

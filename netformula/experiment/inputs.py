@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from netformula.compiler.table import Column, read_column
+from netformula.compiler.data_columns import Column, read_column
 from netformula.design.designs import Design
-from netformula.errors import NetformulaError, check_choice, check_whole, count
+from netformula.errors import DROPPED_EDGES, NetformulaError, check_choice, check_whole, count
 from netformula.estimation.kernels import KERNELS
 from netformula.frames import as_series, is_frame, normal_name
 from netformula.network.align import align
@@ -20,7 +20,6 @@ from netformula.network.graph import Graph
 from netformula.network.units import Units
 from netformula.storage import Stored, StoredFunction
 
-DROPPED_EDGES = "Edges were dropped"
 _PLURALS = {"name outside the data": "names outside the data"}
 
 

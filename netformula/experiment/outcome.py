@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from netformula.compiler import suspects
+from netformula.compiler.data_columns import TRUTH
 from netformula.compiler.expressions import Compiler
 from netformula.compiler.nodes import Categorical
-from netformula.compiler.table import TRUTH
 from netformula.errors import count, examples
 from netformula.experiment.selection import follows_outcome
 from netformula.frames import normal_name
@@ -28,7 +28,7 @@ class Outcome:
             for skip in ((), ("-", "/"))
         )
         self._guarded = leading or self._names
-        self._scope.outcomes |= self._names
+        self._scope.outcomes.update(self._names)
         value = compiler.value(expr)
         if isinstance(value, Categorical) and not _reads_as_numbers(value):
             raise expr.error(self._not_numbers(value))

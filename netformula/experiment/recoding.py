@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from netformula.compiler.data_columns import Column, Table
 from netformula.compiler.suspects import is_no_answer, looks_like_code
-from netformula.compiler.table import Column, Table
 from netformula.errors import count, examples
 
 _UNTREATED = re.compile(

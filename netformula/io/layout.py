@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from netformula.errors import NetformulaError, count, examples, warn
-from netformula.io.columns import build_frame
+from netformula.io.column_types import build_frame
 from netformula.io.extra_rows import without_labels, without_totals
 from netformula.io.grid import Grid, content, filled
 from netformula.io.header import KnownIds, count_labels, locate

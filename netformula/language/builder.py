@@ -11,6 +11,7 @@ from lark import Token
 from lark.visitors import Transformer_NonRecursive, v_args
 
 from netformula.errors import suggest
+from netformula.language.statements import CLAUSES, DESIGNS, clause_forms, design_forms
 from netformula.language.syntax import (
     Call,
     Chain,
@@ -28,8 +29,6 @@ from netformula.language.syntax import (
 )
 from netformula.limits import MAX_NESTING
 
-CLAUSES = ("exposure", "contrast", "subset", "bandwidth")
-DESIGNS = ("Bernoulli", "Complete", "Cluster")
 _SYNONYMS = {
     "^": "**",
     "&": "and",
@@ -42,7 +41,6 @@ _SYNONYMS = {
 }
 # Quoted text is matched too, so that a `#` inside it is passed over.
 _COMMENT = re.compile(r"""`[^`\n]+`|"[^"\n]*"|'[^'\n]*'|(#[^\n]*)""")
-_USAGE = {"Bernoulli": "Bernoulli(p)", "Complete": "Complete()", "Cluster": "Cluster(group, p)"}
 
 
 class _Model(NamedTuple):
@@ -137,8 +135,8 @@ class Builder(Transformer_NonRecursive):
         for key, value in pairs:
             if key.name not in CLAUSES:
                 raise key.error(
-                    f"`{key.name}` is not a clause. Expected exposure=, contrast=, subset= or "
-                    "bandwidth=." + suggest(key.name, CLAUSES)
+                    f"`{key.name}` is not a clause. Expected {clause_forms()}."
+                    + suggest(key.name, CLAUSES)
                 )
             if key.name in found:
                 raise key.error(f"`{key.name}=` is given twice. Keep one.")
@@ -188,18 +186,18 @@ class Builder(Transformer_NonRecursive):
                 if lone.name in DESIGNS:
                     raise lone.error(
                         f"A design needs its brackets: write `{model.outcome.text} ~ "
-                        f"{_USAGE[lone.name]}`. Here p is the probability of treatment that the "
+                        f"{DESIGNS[lone.name]}`. Here p is the probability of treatment that the "
                         "experiment used; Complete() treats a fixed number of units."
                     )
                 hint = suggest(lone.name, DESIGNS)
                 if hint or (lone is not model.terms and lone.name[0].isupper()):
                     raise lone.error(
-                        f"`{model.terms.text}` is not a design. Expected Bernoulli(p), Complete(), "
-                        f"Complete(by=block) or Cluster(group, p).{hint}"
+                        f"`{model.terms.text}` is not a design. Expected "
+                        f"{design_forms(model.outcome.text)}.{hint}"
                     )
         raise models[1].outcome.error(
             "A formula has one model statement, and this is a second. Fit each on its own; to "
-            "state a design, write `D ~ Bernoulli(p)`, `D ~ Complete()` or `D ~ Cluster(group, p)`."
+            f"state a design, write {design_forms('D')}."
         )
 
 

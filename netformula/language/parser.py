@@ -12,6 +12,7 @@ from lark.exceptions import UnexpectedCharacters, UnexpectedToken, VisitError
 
 from netformula.errors import NetformulaError
 from netformula.language.builder import Builder
+from netformula.language.statements import DESIGNS, clause_forms
 from netformula.language.syntax import Expr, Program, Span
 from netformula.limits import MAX_CHARACTERS
 
@@ -62,6 +63,17 @@ def grammar_path() -> Path:
     return packaged if packaged.exists() else checkout
 
 
+def _with_designs(stream: Iterator[Token]) -> Iterator[Token]:
+    """Mark a design's name where a bracket follows it."""
+    for token in stream:
+        while token.type == "NAME" and token in DESIGNS:
+            if (following := next(stream, None)) is None:
+                break
+            yield token.update(type="DESIGN") if following == "(" else token
+            token = following
+        yield token
+
+
 class _Layout:
     """Drop the line breaks that do not end a statement, and tell `|` as OR from `|` as a bar."""
 
@@ -69,7 +81,7 @@ class _Layout:
 
     def process(self, stream: Iterator[Token]) -> Iterator[Token]:
         depth, previous, held, in_model = 0, "", None, False
-        for token in stream:
+        for token in _with_designs(stream):
             if token == "\n":
                 if depth == 0 and previous not in _JOINERS and held is None:
                     held = token
@@ -136,7 +148,7 @@ def _unexpected(text: str, error: UnexpectedToken) -> NetformulaError:
         accepted -= {"PLUS", "_END"}
     words = [word for kind, word in _EXPECTED.items() if kind in accepted]
     if accepted == {"NAME"}:
-        words = ["a clause: exposure=, contrast=, subset= or bandwidth="]
+        words = [f"a clause: {clause_forms()}"]
     if token == "|" and "RPAR" in accepted:
         words = ["`)`"]
     words = words or ["the end of the statement"]

@@ -28,7 +28,7 @@ class Distances:
 
     @cached_property
     def local(self) -> Renumbered:
-        from netformula.network.compiled import renumber
+        from netformula.network.search_loops import renumber
 
         indptr, indices, place, component = renumber(self.adjacency.indptr, self.adjacency.indices)
         graph = sparse.csr_array((self.adjacency.data, indices, indptr), shape=self.adjacency.shape)

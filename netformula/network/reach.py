@@ -156,7 +156,7 @@ class StoredReach:
         if self._work < _COMPILE_AFTER or width > 4 * _NARROW:
             product = matrix @ (np.hstack(parts) if len(parts) > 1 else parts[0])
         else:
-            from netformula.network.compiled import sum_rows
+            from netformula.network.search_loops import sum_rows
 
             values = np.zeros((matrix.shape[1], width + -width % 4))
             for part, place in zip(parts, places, strict=True):

@@ -12,8 +12,8 @@ from joblib import cpu_count
 from scipy import sparse
 
 from netformula.arrays import side_by_side
-from netformula.network.compiled import sum_within
 from netformula.network.distances import Distances
+from netformula.network.search_loops import sum_within
 from netformula.progress import progress
 
 _UNITS_A_TASK = 4096

@@ -1,1 +1,1 @@
-"""The result object, and its summaries, tables and plots."""
+"""What a fit found, as plain values that can be stored, and tests of hypotheses about them."""

@@ -1,1 +1,1 @@
-"""Many fits of one model: estimators side by side, bandwidths, and re-randomisation."""
+"""Many fits of one model: comparisons, sensitivity, simulation and randomisation tests."""

@@ -2,192 +2,34 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from netformula.design.moments import STUDY
+from netformula.design.sampler import STUDY
 from netformula.errors import NetformulaError, check_whole, count, warn
-from netformula.estimation.options import choose_estimators
+from netformula.estimation.options import Estimator
 from netformula.experiment.experiment import Experiment
-from netformula.experiment.redraw import Draws, OutcomeFunction, redraw
-from netformula.results.document import Cell, Document, Grid, decimals_for, figure, number
-from netformula.results.facts import Setting, check_alpha, critical_value, setting_of
-from netformula.results.report import Report
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from netformula.model import Model
+from netformula.fitting.redraw import Draws, OutcomeFunction, redraw
+from netformula.pipeline.assembly import setting_of
+from netformula.report.simulation_report import Simulation
 
 _TRUTH_DRAWS = 2_000
-_FIGURES = ("bias", "oracle_se", "mean_se", "rmse", "oracle_coverage", "coverage")
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Simulation(Report, kind="simulation"):
-    """The sampling distribution of each estimator under the design.
-
-    Attributes
-    ----------
-    failures : dict
-        The first reason, for each estimator that could not be fitted on some draw.
-    """
-
-    _setting: Setting
-    _labels: list[str]
-    _truth: np.ndarray
-    _estimates: np.ndarray
-    _errors: np.ndarray
-    _fallbacks: np.ndarray
-    failures: dict[str, str]
-    _df: np.ndarray | None = None
-
-    @property
-    def _degrees(self) -> np.ndarray:
-        return np.full(self._errors.shape, np.inf) if self._df is None else self._df
-
-    @property
-    def truth(self) -> pd.Series:
-        """The true effect of each contrast."""
-        return pd.Series(self._truth, index=self._setting.labels, name="truth")
-
-    @property
-    def draws(self) -> pd.DataFrame:
-        """`estimate`, `se` and `df` for each draw, estimator and contrast; NaN if a fit failed."""
-        index = pd.MultiIndex.from_product(
-            [range(len(self._estimates)), self._labels, self._setting.labels],
-            names=["draw", "estimator", "contrast"],
-        )
-        values = {"estimate": self._estimates.ravel(), "se": self._errors.ravel()}
-        values["df"] = self._degrees.ravel()
-        return pd.DataFrame(values, index).reset_index()
-
-    def _rows(self, alpha: float) -> list[dict[str, Any]]:
-        check_alpha(alpha)
-        z, rows = critical_value(alpha), []
-        for at, contrast in enumerate(self._setting.labels):
-            for place, label in enumerate(self._labels):
-                fitted = ~np.isnan(self._estimates[:, place, at])
-                miss = self._estimates[fitted, place, at] - self._truth[at]
-                errors, figures = self._errors[fitted, place, at], [math.nan] * len(_FIGURES)
-                extra = dict.fromkeys(("df", "length"), math.nan)
-                if len(miss) > 1:
-                    oracle = miss.std(ddof=1)
-                    figures = [miss.mean(), oracle, errors.mean(), np.sqrt(np.mean(miss**2))]
-                    df = self._degrees[fitted, place, at]
-                    half = critical_value(alpha, df) * errors
-                    figures += [np.mean(np.abs(miss) <= reach) for reach in (z * oracle, half)]
-                    extra = {"df": float(np.median(df)), "length": float(2 * np.median(half))}
-                rows.append(
-                    {"estimator": label, "contrast": contrast, "truth": float(self._truth[at])}
-                    | dict(zip(_FIGURES, map(float, figures), strict=True))
-                    | {"fallbacks": int(self._fallbacks[place]), "failed": int((~fitted).sum())}
-                    | extra
-                )
-        return rows
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return a row for each estimator and contrast.
-
-        `oracle_se` is the standard deviation over draws, and `oracle_coverage` uses it in place of
-        the estimated SE. `fallbacks` counts the draws that needed the overlap kernel, and `failed`
-        those left out because the estimator could not be fitted. `df` and `length` are medians:
-        of the degrees of freedom, and of the interval's length.
-        """
-        return pd.DataFrame(self._rows(alpha)).set_index("estimator")
-
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Plot the sampling distributions around the truth, and return the Axes."""
-        from netformula.results import plots
-
-        several, errors = len(self._truth) > 1, {}
-        for at, contrast in enumerate(self._setting.short_labels):
-            for place, label in enumerate(self._labels):
-                miss = self._estimates[:, place, at] - self._truth[at]
-                errors[label + f", {contrast}" * several] = miss[~np.isnan(miss)]
-        return plots.distributions(ax, errors)
-
-    def _document(self) -> Document:
-        setting, records = self._setting, self._rows(0.05)
-        spreads = [row["oracle_se"] for row in records if not math.isnan(row["oracle_se"])]
-        decimals = decimals_for(min(spreads, default=math.nan), None)
-        rows: list[list[Cell]] = [
-            [
-                row["estimator"],
-                *(figure(row[k], 3 if "coverage" in k else decimals) for k in _FIGURES),
-            ]
-            for row in records
-        ]
-        header = ["Estimator", "Bias", "Oracle SE", "Mean SE", "RMSE", "Oracle cover", "Coverage"]
-        panels = {
-            at * len(self._labels): f"{label}, true effect {number(self._truth[at], decimals)}"
-            for at, label in enumerate(setting.labels)
-        }
-        notes = [
-            f"{count(len(self._estimates), 'draw')} from {setting.design}; {setting.nobs:,} units; "
-            f"bandwidth {setting.bandwidth}. Oracle SE is the standard deviation over draws. "
-            "Coverage is of 95% intervals, with the oracle SE and with the estimated one."
-        ]
-        for row in records[: len(self._labels)]:
-            label = row["estimator"]
-            if row["failed"]:
-                notes.append(
-                    f"{label} failed on {count(row['failed'], 'draw')}. {self.failures[label]}"
-                )
-            if row["fallbacks"]:
-                notes.append(
-                    f"{label} needed the overlap kernel on {count(row['fallbacks'], 'draw')}."
-                )
-        grid = Grid(header, rows, panels=panels, rules=list(panels)[1:])
-        table = [list(records[0]), *(list(row.values()) for row in records)]
-        return Document("Re-randomisation study", [grid], notes, table)
-
-
-def simulate(
-    model: Model,
+def rerandomise(
+    experiment: Experiment,
+    chosen: dict[str, Estimator],
     outcome: OutcomeFunction,
-    reps: int = 1000,
-    seed: int = 0,
-    n_jobs: int | None = None,
-    *,
-    estimators: Any = None,
-    small_sample: bool = True,
-    truth: Any = None,
-    progress: bool = True,
-    variance: str = "hac",
+    reps: int,
+    seed: int,
+    n_jobs: int | None,
+    truth: Any,
+    progress: bool,
 ) -> Simulation:
-    """Redraw treatment from the model's design, and refit the estimators on each draw.
-
-    Parameters
-    ----------
-    model : Model
-        Compiled once. Its target, propensities and bandwidth hold for every draw.
-    outcome : callable
-        ``outcome(d)`` takes a 0/1 array with one entry for each row of the data, and returns the
-        outcomes in the same order. Draw any noise beforehand: the numbers repeat only if this is a
-        fixed function of `d`.
-    reps, seed : int
-        The number of draws and their seed. The numbers do not depend on `n_jobs`.
-    n_jobs : int, optional
-        joblib workers; -1 for all cores. An enclosing `joblib.parallel_config` chooses the backend.
-    estimators, small_sample, variance
-        As in `Model.compare`.
-    truth : float or list of float, optional
-        The true effect of each contrast. By default it is computed from each unit's mean outcome
-        at each level, over these draws or 2,000, whichever is more.
-    progress : bool
-        Show a progress bar if the study takes more than a moment.
-    """
-    if not hasattr(model, "_fitter") or not callable(outcome):
-        raise NetformulaError("Call simulate(model, outcome) with an nf.Model and a function of d.")
-    experiment = model._compiled.experiment
-    chosen = choose_estimators(estimators, small_sample=small_sample, variance=variance)
     reps, stream = check_whole("reps", reps, 2), (check_whole("seed", seed, 0), STUDY)
-    known = None if truth is None else _given_truth(truth, len(experiment.pairs))
+    known = None if truth is None else _given_truth(truth, len(experiment.estimand.labels))
     fitted = list(chosen.values())
     found = redraw(experiment, fitted, outcome, range(reps), stream, n_jobs, "Simulating", progress)
     if known is None:
@@ -216,19 +58,14 @@ def _given_truth(truth: Any, contrasts: int) -> np.ndarray:
 
 
 def _truth(experiment: Experiment, parts: list[Draws]) -> np.ndarray:
-    """Return `mean_i E[Y_i | T_i = t] - mean_i E[Y_i | T_i = t']` for each contrast."""
-    sums, hits = np.sum([p.sums for p in parts], axis=0), np.sum([p.hits for p in parts], axis=0)
-    reached = (hits > 0).all(axis=0)
-    if not reached.any():
+    truth, unseen = experiment.estimand.truth(np.asarray(sum(part.tally for part in parts)))
+    if np.isnan(truth).any():
         raise NetformulaError(
             "No unit reached every level in these draws. Pass truth=, or raise reps."
         )
-    if not reached.all():
+    if unseen:
         warn(
-            f"{count(int((~reached).sum()), 'unit')} never reached a contrasted level in these "
-            "draws, so the true effect is computed without them. Pass truth=, or raise reps."
+            f"{count(unseen, 'unit')} never reached a contrasted level in these draws, so the true "
+            "effect is computed without them. Pass truth=, or raise reps."
         )
-    means = dict(
-        zip(experiment.codes, (sums[:, reached] / hits[:, reached]).mean(axis=1), strict=True)
-    )
-    return np.array([means[first] - means[second] for first, second in experiment.pairs])
+    return truth

@@ -1,0 +1,125 @@
+"""Guards on the right-hand side of an estimator that uses it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from netformula.checks.guard import Checklist
+from netformula.checks.subjects import Examined
+from netformula.errors import count, examples
+from netformula.estimation.adjustment import overfitting_load
+from netformula.estimation.options import Estimator
+from netformula.experiment.columns import Columns
+
+ADJUSTMENT: Checklist[Examined] = Checklist()
+# The effective sample size that each column needs, with and without the small-sample correction.
+EFFECTIVE_A_COLUMN = {True: 2, False: 10}
+MOST_UNCORRECTED_LOAD = 5
+
+
+def _imbalanced(fit: Examined) -> list[dict[str, Any]]:
+    """List the estimator's columns that are past the threshold of balance, the worst first."""
+    columns = fit.experiment.columns
+    used = columns.chosen(fit.estimator)
+    names = {columns.names[at] for at in used}
+    names |= set(fit.experiment.factors.names if columns.dynamic[used].any() else ())
+    threshold = fit.balance_threshold
+    far = (row for row in fit.balance if row["column"] in names and abs(row["z"]) > threshold)
+    return sorted(far, key=lambda row: -abs(row["z"]))
+
+
+@ADJUSTMENT.guard("imbalance", lambda fit: len(_imbalanced(fit)), above=0)
+def _(fit: Examined, _: float) -> str:
+    listed = [f"`{row['column']}` ({abs(row['z']):.1f} SEs)" for row in _imbalanced(fit)]
+    return (
+        f"Grossly imbalanced across the exposure: {examples(listed, 3)}. Such a column was "
+        "probably computed from the treatment, or measured after it; it escapes phi0, and "
+        "adjusting for it biases the estimate. Build it in the formula with the network "
+        f"operators, as in nbr_mean({fit.experiment.design.treatment}), or remove it."
+    )
+
+
+def unnormalised(columns: Columns, estimator: Estimator) -> str | None:
+    """Return the warning for treatment-dependent columns that go without phi0, if there are any."""
+    names = [f"`{columns.names[at]}`" for at in columns.chosen(estimator) if columns.dynamic[at]]
+    if estimator.normalize or not names:
+        return None
+    return (
+        f"normalize=False leaves treatment-dependent terms ({examples(names, 3)}) without phi0, so "
+        "the estimate is biased, possibly by as much as the effect. Use normalize=True."
+    )
+
+
+@ADJUSTMENT.guard(
+    "no phi0", lambda fit: bool(unnormalised(fit.experiment.columns, fit.estimator)), above=0
+)
+def _(fit: Examined, _: float) -> str:
+    return str(unnormalised(fit.experiment.columns, fit.estimator))
+
+
+def _crowding(fit: Examined) -> float:
+    """Return the columns over the most that the sample supports."""
+    return fit.columns / max(fit.effective_size / EFFECTIVE_A_COLUMN[fit.estimator.small_sample], 1)
+
+
+def _overfitting(fit: Examined) -> float | None:
+    if fit.estimator.small_sample:
+        return None
+    load = overfitting_load(fit.columns, fit.near["mean"], len(fit.experiment.rows))
+    return max(_crowding(fit), (fit.estimator.method == "nd") * load / MOST_UNCORRECTED_LOAD)
+
+
+@ADJUSTMENT.guard("overfitting", _overfitting, above=1)
+def _(fit: Examined, _: float) -> str:
+    return (
+        f"With {count(fit.columns, 'adjustment column')}, neighbourhoods of "
+        f"{fit.near['mean']:,.0f} units and an effective sample size of {fit.effective_size:,.0f}, "
+        "the adjustment fits noise and the interval may be too short. Use small_sample=True, or "
+        "fewer terms."
+    )
+
+
+@ADJUSTMENT.guard("many columns", _crowding, above=1, unless=("overfitting",))
+def _(fit: Examined, _: float) -> str:
+    return (
+        f"The fit has {fit.columns:,} adjustment columns for an effective sample size of "
+        f"{fit.effective_size:,.0f} at the smaller exposure level. So many can cost more precision "
+        'than they gain. Use fewer terms, and compare method="hajek".'
+    )
+
+
+def _harmful(fit: Examined) -> list[str]:
+    """List the unstable columns that the paper's estimator keeps."""
+    unstable: list[str] = []
+    kept: set[str] = set()
+    for at, one in enumerate([] if fit.estimator.small_sample else fit.found.fits):
+        names = np.array(fit.experiment.columns.named(at, fit.estimator)[0], dtype=object)
+        unstable += list(names[one.unstable])
+        kept |= set(names[~np.isnan(one.beta[:, 0])])
+    return [f"`{name}`" for name in dict.fromkeys(unstable) if name in kept]
+
+
+@ADJUSTMENT.guard("unstable", lambda fit: len(_harmful(fit)), above=0)
+def _(fit: Examined, _: float) -> str:
+    return (
+        f"Nearly empty or collinear in the data: {examples(_harmful(fit), 3)}. Under phi0 such a "
+        "column stands in for the exposure, and can ruin the estimate. Remove it, or use "
+        "small_sample=True, which leaves it out."
+    )
+
+
+def _fewest_hits(fit: Examined) -> float | None:
+    if not fit.levels or (all(fit.phi0_routes) and fit.experiment.estimand.exact):
+        return None
+    largest = max(level.figures["largest_weight"] for level in fit.levels)
+    return fit.experiment.design.draws / largest
+
+
+@ADJUSTMENT.guard("few draws", _fewest_hits, below=10)
+def _(fit: Examined, _: float) -> str:
+    return (
+        f"For some units, fewer than 10 of the {fit.experiment.design.draws:,} simulated draws "
+        "reach their exposure level, so their propensity or phi0 is noisy. Raise draws=."
+    )

@@ -1,0 +1,90 @@
+"""The figures behind the diagnostics and the guards."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from netformula.estimation.kernels import Kernel
+from netformula.experiment.columns import Columns
+from netformula.fitting.realisation import Realisation
+from netformula.fitting.scoring import Fit
+from netformula.results.fit_facts import BINS
+
+_FALSE_ALARMS, _LEAST_THRESHOLD = 0.001, 4.0
+_WEIGHT_CAP = 20
+
+
+def level_figures(weights: np.ndarray, chances: np.ndarray) -> dict[str, Any]:
+    """Describe the units and weights at one level."""
+    total = float(weights.sum())
+    bins = np.minimum((chances * (len(BINS) - 1) + 1e-9).astype(np.intp), len(BINS) - 2)
+    return {
+        "units": int(np.count_nonzero(weights)),
+        "effective_size": float(1 / np.square(weights / total).sum()),
+        "weight_total": total,
+        "largest_weight": float(weights.max()),
+        "propensity_min": float(chances.min()),
+        "propensity_max": float(chances.max()),
+        "histogram": np.bincount(bins, minlength=len(BINS) - 1).tolist(),
+    }
+
+
+def balance_figures(
+    draw: Realisation, at: int, kernel: Kernel, fit: Fit | None
+) -> list[dict[str, Any]]:
+    """Contrast each static column, and each column inside a dynamic one, across the exposure.
+
+    The variance is the larger of the HAC estimate and the design's own diagonal term. The first
+    alone is far too small for a rare dummy whose few units all fall at one level. `fit` is one that
+    has already contrasted every column.
+    """
+    experiment, effect, rows = draw.experiment, draw.exposed.effect(at), []
+    for columns in (experiment.columns, experiment.factors):
+        static = ~columns.dynamic
+        if fit and fit.spreads is not None and columns is experiment.columns:
+            contrasts, spreads = fit.contrasts[static], fit.spreads[static]
+        elif columns.static.any():
+            centred = columns.static[:, static]
+            means, contrasts = effect.split(centred)
+            spreads = np.diag(kernel.gram(effect.scores(centred, means)))
+        else:
+            continue
+        rows += _balance(columns, at, contrasts, spreads / len(experiment.rows) ** 2)
+    return rows
+
+
+def _balance(
+    columns: Columns, effect: int, contrasts: np.ndarray, variances: np.ndarray
+) -> list[dict[str, Any]]:
+    static, size = np.flatnonzero(~columns.dynamic), len(columns.static)
+    spread = columns.estimand.noise(effect, _WEIGHT_CAP)
+    diagonal = np.einsum("i,ij,ij->j", spread, columns.static, columns.static) / size**2
+    errors = np.sqrt(np.maximum(variances, diagonal[static]))
+    return [
+        {
+            "column": columns.names[at],
+            "difference": float(contrast * columns.scale[at]),
+            "se": float(error * columns.scale[at]),
+            "z": float(contrast / error),
+        }
+        for at, contrast, error in zip(static, contrasts, errors, strict=True)
+        if error > 0
+    ]
+
+
+def balance_threshold(tests: int) -> float:
+    """Return the |z| that a clean fit passes in any of its tests about once in 1,000 times."""
+    return max(_LEAST_THRESHOLD, float(-special.ndtri(_FALSE_ALARMS / 2 / max(tests, 1))))
+
+
+def neighbourhood_figures(sizes: np.ndarray) -> dict[str, float]:
+    """Describe how many target units lie within the bandwidth of each, itself included."""
+    return {
+        "mean": float(sizes.mean()),
+        "median": float(np.median(sizes)),
+        "max": float(sizes.max()),
+        "share": float((sizes.mean() - 1) / len(sizes)),
+    }

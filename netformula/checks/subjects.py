@@ -1,0 +1,105 @@
+"""What the guards look at. Each figure is computed once, for them and for the diagnostics."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from netformula.checks import measurements
+from netformula.estimands.levels import AtLevels
+from netformula.estimation.options import Estimator
+from netformula.experiment.experiment import Experiment
+from netformula.fitting.estimates import Estimates
+from netformula.fitting.realisation import Realisation
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """One contrasted level in the observed assignment."""
+
+    experiment: Experiment
+    exposed: AtLevels
+    code: int
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.exposed.weights[self.code]
+
+    @property
+    def chances(self) -> np.ndarray:
+        return self.exposed.estimand.chances[self.code]
+
+    @cached_property
+    def figures(self) -> dict[str, Any]:
+        level = self.exposed.estimand.exposure.level(self.code)
+        return {"level": level} | measurements.level_figures(self.weights, self.chances)
+
+
+def levels_of(draw: Realisation) -> list[Level]:
+    if not isinstance(draw.exposed, AtLevels):
+        return []
+    return [Level(draw.experiment, draw.exposed, code) for code in draw.exposed.weights]
+
+
+@dataclass(frozen=True, eq=False)
+class Examined:
+    """One estimator's fit of the observed assignment."""
+
+    draw: Realisation
+    levels: list[Level]
+    estimator: Estimator
+    found: Estimates
+
+    @property
+    def experiment(self) -> Experiment:
+        return self.draw.experiment
+
+    @property
+    def hac(self) -> bool:
+        return self.estimator.variance == "hac"
+
+    @property
+    def columns(self) -> int:
+        """The most columns that any effect kept."""
+        return max(int((~np.isnan(fit.beta[:, 0])).sum()) for fit in self.found.fits)
+
+    @property
+    def effective_size(self) -> float:
+        """The effective sample size of the smaller level."""
+        return min(level.figures["effective_size"] for level in self.levels)
+
+    @cached_property
+    def near(self) -> dict[str, float]:
+        """How many target units the variance pairs each with, itself included."""
+        kernel = self.draw.dependence.kernel("uniform", learned=self.estimator.small_sample)
+        return measurements.neighbourhood_figures(kernel.row_sums)
+
+    @cached_property
+    def balance(self) -> list[dict[str, Any]]:
+        chosen, rows = self.estimator, []
+        whole = chosen.weights == "hajek" and not (chosen.interacted or chosen.plain)
+        kernel = self.draw.dependence.kernel(self.found.kernel)
+        for at, label in enumerate(self.experiment.estimand.labels):
+            fit = self.found.fits[at] if whole else None
+            own = measurements.balance_figures(self.draw, at, kernel, fit)
+            rows += [{"contrast": label, **row} for row in own]
+        return rows
+
+    @property
+    def balance_threshold(self) -> float:
+        return measurements.balance_threshold(len(self.balance))
+
+    @cached_property
+    def phi0_routes(self) -> list[bool]:
+        """For each column that gets phi0, whether it is exact."""
+        columns, estimator = self.experiment.columns, self.estimator
+        chosen = columns.chosen(estimator)
+        if not estimator.normalize:
+            return []
+        routes = [columns.exact[at] for at in chosen if columns.dynamic[at]]
+        if estimator.interact and estimator.method != "lin":
+            routes += [columns.estimand.exact] * (len(chosen) - len(routes))
+        return routes * (len(columns.estimand.side_names(0)) if estimator.interacted else 1)

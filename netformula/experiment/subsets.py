@@ -1,0 +1,64 @@
+"""The units that `subset=` keeps, and the guards against choosing them after the fact."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from netformula.compiler.expressions import Compiler
+from netformula.errors import NetformulaError
+from netformula.estimands.target import Target
+from netformula.experiment.outcome import Outcome
+from netformula.language.parser import parse_expression
+from netformula.language.syntax import Expr
+
+AFTER_THE_FACT = (
+    "Units chosen after the fact are no longer randomised. Choose them by what was known beforehand"
+)
+
+
+def apply_subsets(
+    clause: Expr | None, argument: str | np.ndarray | None, raw: Compiler, outcome: Outcome
+) -> tuple[Target, list[Expr]]:
+    """Keep the units that meet both the formula's subset and the argument's.
+
+    Those of the two that are expressions are returned too.
+    """
+    given = clause, parse_expression(argument) if isinstance(argument, str) else argument
+    sources = [source for source in given if source is not None]
+    texts = [source.text if isinstance(source, Expr) else "the rows given" for source in sources]
+    conditions = []
+    for source, text in zip(sources, texts, strict=True):
+        conditions.append(_condition(source, raw, outcome))
+        if outcome.decides(conditions[-1] == 1, in_part=not isinstance(source, Expr)):
+            raw.scope.note(
+                f"The subset ({text}) follows the values of the outcome `{outcome.text}`, so it "
+                f"was probably made from it, and the estimate would be biased. {AFTER_THE_FACT}."
+            )
+    target = Target.everyone(len(raw.scope.labels))
+    for values in conditions:
+        target = target.without("outside the subset", values == 0)
+    for values in conditions:
+        target = target.without("with a missing value in the subset", np.isnan(values))
+    words = " and ".join(f"({text})" if len(texts) > 1 else text for text in texts)
+    target = replace(target, in_subset=target.mask, subset=words)
+    return target, [source for source in sources if isinstance(source, Expr)]
+
+
+def _condition(source: Expr | np.ndarray, raw: Compiler, outcome: Outcome) -> np.ndarray:
+    own, observed = raw.scope.treatment, raw.scope.observed
+    if isinstance(source, Expr):
+        reason = f"{AFTER_THE_FACT}; those with no outcome leave anyway."
+        outcome.forbid(source, "in the subset", reason)
+        fix = (
+            f"{AFTER_THE_FACT}. For a spillover on the untreated, write "
+            f"exposure=({own}, any_nbr({own})), contrast=((0, 1), (0, 0))."
+        )
+        return raw.condition(source, "The subset", fix).at(observed)
+    if np.array_equal(source, observed) or np.array_equal(source, 1 - observed):
+        raise NetformulaError(
+            f"The subset is the same as the treatment `{own}` or its opposite, and it cannot "
+            f"depend on treatment. {AFTER_THE_FACT}."
+        )
+    return source

@@ -1,0 +1,1 @@
+"""Estimators on one assignment: weights, scores and variances; and on many redrawn ones."""

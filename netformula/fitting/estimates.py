@@ -1,0 +1,124 @@
+"""Every effect of an estimator on one assignment, with their joint covariance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from netformula.errors import NetformulaError
+from netformula.estimation.options import Estimator
+from netformula.estimation.sandwich import joint_covariance, positive_semidefinite
+from netformula.fitting.realisation import Realisation
+from netformula.fitting.scoring import Fit, fit_effect
+
+_ZERO = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """One fit an effect, and the name of the kernel that they ended up using."""
+
+    fits: list[Fit]
+    covariance: np.ndarray
+    df: np.ndarray
+    kernel: str
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.concatenate([fit.estimates for fit in self.fits])
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.sqrt(np.diag(self.covariance))
+
+
+def estimate(draw: Realisation, estimator: Estimator) -> Estimates:
+    """Fit every effect."""
+    if isinstance(found := estimate_each(draw, [estimator])[0], NetformulaError):
+        raise found
+    return found
+
+
+def estimate_each(
+    draw: Realisation, estimators: list[Estimator], with_df: int | None = None
+) -> list[Estimates | NetformulaError]:
+    """Fit several estimators, sharing passes over the network. One that fails gives its error.
+
+    Only the first `with_df` get their degrees of freedom, if that is given.
+    """
+    found: dict[int, Estimates | NetformulaError] = {}
+    waiting: dict[str, dict[int, list[Fit]]] = {}
+    kernel = draw.dependence.form
+    for at, estimator in enumerate(estimators):
+        try:
+            if not estimator.small_sample:
+                found[at] = as_in_the_paper(draw, estimator)
+                continue
+            hac = estimator.variance == "hac"
+            if hac and kernel != "uniform":  # a uniform fit takes this along in its own pass
+                _require_replication(draw)
+            fits = _fits(draw, estimator, kernel)
+            if hac:
+                _require_replication(draw)
+            waiting.setdefault(estimator.variance, {})[at] = fits
+        except NetformulaError as error:
+            found[at] = error
+    each = len(draw.experiment.estimand.labels)
+    for variance, group in waiting.items():
+        wanted = [with_df is None or at < with_df for at in group for _ in range(each)]
+        scores = [fit.scores for fits in group.values() for fit in fits]
+        covariance, df = draw.sandwich(variance).finish(scores, wanted)
+        for place, (at, fits) in enumerate(group.items()):
+            own = slice(place * each, (place + 1) * each)
+            mended = positive_semidefinite(covariance[own, own])
+            found[at] = Estimates(fits, mended, df[own], kernel)
+    return [found[at] for at in range(len(estimators))]
+
+
+def as_in_the_paper(draw: Realisation, estimator: Estimator, only: str | None = None) -> Estimates:
+    """Use `e'Be / n^2`, with the overlap kernel if the uniform one fails, or with `only`."""
+    asked, hac = draw.dependence.form, estimator.variance == "hac"
+    fallback = asked == "uniform" and hac and not only
+    for name in (asked, "overlap") if fallback else (only or asked,):
+        fits = _fits(draw, estimator, name)
+        kernel = draw.dependence.kernel(name) if hac else draw.sandwich("aronow-samii").kernel
+        scores = [fit.scores for fit in fits]
+        covariance = joint_covariance(scores, kernel)
+        if all(np.diag(covariance) > [_ZERO * one.diagonal[0] for one in scores]):
+            df = np.full(len(fits), np.inf)
+            return Estimates(fits, positive_semidefinite(covariance), df, name)
+    if not hac:
+        raise NetformulaError(
+            "Aronow and Samii's variance is not positive in this sample. Use "
+            "small_sample=True, whose variance always is."
+        )
+    raise _no_replication(draw, f"The variance estimate is not positive with the {name} kernel")
+
+
+def _fits(draw: Realisation, estimator: Estimator, kernel: str) -> list[Fit]:
+    effects = range(len(draw.experiment.estimand.labels))
+    return [fit_effect(draw, at, estimator, kernel) for at in effects]
+
+
+def _no_replication(draw: Realisation, start: str) -> NetformulaError:
+    return NetformulaError(
+        f"{start}: at bandwidth {draw.dependence.bandwidth} nearly every unit is within reach "
+        "of every other, so the data holds no independent replication. If interference "
+        "cannot reach so far, use a smaller bandwidth or a sparser hac_network=. If it acts "
+        'only through the exposure, use variance="aronow-samii".'
+    )
+
+
+def _require_replication(draw: Realisation) -> None:
+    if not draw.unreplicated:
+        return
+    if draw.experiment.design.groups is not None and draw.dependence.local:
+        raise NetformulaError(
+            f"No standard error can be estimated: the units {draw.unreplicated[0]} are all in one "
+            "cluster, or within reach of one another, so the level has no independent "
+            "replication. Each level needs two separate clusters at least."
+        )
+    effects = range(len(draw.experiment.estimand.labels))
+    if any(set(draw.exposed.groups_of(at)) <= set(draw.unreplicated) for at in effects):
+        raise _no_replication(draw, "No standard error can be estimated")

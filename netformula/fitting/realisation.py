@@ -1,0 +1,56 @@
+"""One assignment and its outcomes, with what all estimators of it share."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from netformula.estimands.levels import AtLevels
+from netformula.estimation.aronow_samii import AronowSamii
+from netformula.estimation.sandwich import Sandwich
+from netformula.experiment.experiment import Experiment
+from netformula.fitting.normalised import Normalised
+
+_ZERO = 1e-10
+
+
+class Realisation:
+    """The observed experiment, or a re-randomisation of it. `outcomes` has one a column."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        treatment: np.ndarray | None = None,
+        outcomes: np.ndarray | None = None,
+    ) -> None:
+        self.experiment, self.dependence = experiment, experiment.dependence
+        self.outcomes = (experiment.variables.outcomes if outcomes is None else outcomes)[
+            experiment.rows
+        ]
+        treatment = experiment.design.observed if treatment is None else treatment
+        self.exposed = experiment.estimand.under(treatment)
+        self.columns = Normalised(experiment.columns, self.exposed)
+        self._sandwiches: dict[str, Sandwich] = {}
+
+    def sandwich(self, variance: str) -> Sandwich:
+        if variance not in self._sandwiches:
+            if variance == "hac":
+                kernel = self.dependence.kernel(self.dependence.form, learned=True)
+                self._sandwiches[variance] = Sandwich(self.dependence.pairs, kernel)
+            else:
+                joint = self.dependence.joint
+                assert isinstance(self.exposed, AtLevels)
+                pairs = AronowSamii.at(joint, self.exposed.place)
+                self._sandwiches[variance] = Sandwich(pairs, pairs)
+        return self._sandwiches[variance]
+
+    @cached_property
+    def unreplicated(self) -> list[str]:
+        """The groups with several units that are all within reach of one another."""
+        apart = 1 - self.sandwich("hac").reached(self.exposed.regressors)
+        return [
+            name
+            for name, group in self.exposed.groups.items()
+            if (units := group.sum()) > 1 and abs(apart @ group) < _ZERO * units
+        ]

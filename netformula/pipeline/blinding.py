@@ -1,0 +1,48 @@
+"""An experiment with nothing in it that was read off the observed assignment."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+
+from netformula.compiler.expressions import Compiler
+from netformula.design.designs import Complete
+from netformula.design.sampler import REFERENCE
+from netformula.errors import NetformulaError
+from netformula.experiment.columns import build_columns, with_indicators
+from netformula.experiment.experiment import Experiment
+from netformula.experiment.variables import Terms, compile_terms
+from netformula.language.parser import parse
+from netformula.pipeline.stages import compile_experiment, open_scope
+
+_REFERENCE_DRAWS = 8
+
+
+def blind(experiment: Experiment) -> Experiment:
+    """Take levels and knots from a seeded draw, and fix a treated share that was only observed.
+
+    A randomisation test needs that to be exact.
+    """
+    inputs, treatment = experiment.inputs, experiment.design.treatment
+    if experiment.design.assumed:
+        experiment = compile_experiment(replace(inputs, design=Complete(treatment=treatment)))
+    if not experiment.columns.fitted:
+        return experiment
+    program = parse(inputs.spec)
+    found: list[tuple[Terms, np.ndarray]] = []
+    for index in range(_REFERENCE_DRAWS):
+        drawn = experiment.design.sampler.draw(0, REFERENCE, index)[:, 0]
+        scope = replace(open_scope(inputs, program), treatment=treatment, observed=drawn)
+        with contextlib.suppress(NetformulaError):
+            found.append((compile_terms(program, Compiler(scope)), drawn))
+    if not found:
+        raise NetformulaError(
+            "The terms cannot be computed under other assignments that the design allows. Use "
+            "a lower degree in poly() or bs()."
+        )
+    terms, drawn = max(found, key=lambda one: len(one[0].recipes))
+    recipes = with_indicators(terms, experiment.rows)
+    columns = build_columns(recipes, experiment.estimand, drawn, inputs.labels)
+    return replace(experiment, columns=columns)

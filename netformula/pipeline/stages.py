@@ -1,0 +1,61 @@
+"""The stages that a model goes through before any estimator is chosen, in their order."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import pandas as pd
+
+from netformula.compiler.data_columns import Table
+from netformula.compiler.scope import Scope
+from netformula.design.randomisation import Randomisation
+from netformula.estimands.estimand import Estimand
+from netformula.estimands.levels import contrast_levels
+from netformula.experiment.columns import build_columns, factors_of, with_indicators
+from netformula.experiment.dependence import find_dependence
+from netformula.experiment.experiment import Experiment
+from netformula.experiment.inputs import Inputs
+from netformula.experiment.treatment import bind_design
+from netformula.experiment.variables import Variables, compile_variables
+from netformula.language.parser import parse
+from netformula.language.syntax import Program
+
+
+def compile_experiment(
+    inputs: Inputs, program: Program | None = None, frame: pd.DataFrame | None = None
+) -> Experiment:
+    """Run the stages. Without a `frame`, the inputs must hold every column that is used."""
+    program = program or parse(inputs.spec)
+    scope = open_scope(inputs, program, frame)
+    design = bind_design(program, inputs.design, scope, inputs.draws, inputs.seed)
+    scope = replace(scope, treatment=design.treatment, observed=design.observed)
+    variables = compile_variables(
+        _overridden(program, inputs), scope, inputs.subset, inputs.missing
+    )
+    estimand = choose_estimand(design, variables, inputs.contrast)
+    recipes = with_indicators(variables.terms, estimand.target.rows)
+    columns = build_columns(recipes, estimand, design.observed, inputs.labels)
+    graphs = inputs.graphs.values() if inputs.hac_graph is None else [inputs.hac_graph]
+    bandwidth = variables.bandwidth if inputs.bandwidth is None else inputs.bandwidth
+    dependence = find_dependence(estimand, graphs, bandwidth, inputs.kernel)
+    inputs = replace(inputs, columns=scope.table.used)
+    factors = factors_of(columns, inputs.columns)
+    return Experiment(inputs, design, variables, estimand, columns, factors, dependence)
+
+
+def open_scope(inputs: Inputs, program: Program, frame: pd.DataFrame | None = None) -> Scope:
+    table = Table(frame, inputs.columns)
+    return Scope(table, inputs.graphs, program.definitions, inputs.context, inputs.labels)
+
+
+def choose_estimand(design: Randomisation, variables: Variables, contrast: object) -> Estimand:
+    named = variables.contrast if contrast is None else contrast
+    given = design, variables.exposure, variables.eligible
+    return contrast_levels(*given, named, variables.refuse_undefined)
+
+
+def _overridden(program: Program, inputs: Inputs) -> Program:
+    """Leave out the clauses that an argument replaces."""
+    given = {"contrast": inputs.contrast, "bandwidth": inputs.bandwidth}
+    clauses = {name: expr for name, expr in program.clauses.items() if given.get(name) is None}
+    return replace(program, clauses=clauses)

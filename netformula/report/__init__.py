@@ -1,0 +1,1 @@
+"""Results as documents, tables, plots and prose. Nothing here fits a model."""

@@ -1,0 +1,144 @@
+"""The figures behind the warnings, whether or not they warn."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from netformula.errors import check_choice, examples
+from netformula.report.document import Cell, Document, Grid, figure, general, whole
+from netformula.report.printable import Report
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SHOWN = 12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics(Report, kind="diagnostics"):
+    """Overlap, balance and dependence in one fit.
+
+    Attributes
+    ----------
+    nobs : int
+        Units in the target.
+    balance_threshold : float
+        The |z| past which a column counts as grossly imbalanced.
+    neighbourhoods : dict
+        The `mean`, `median` and `max` number of target units within the bandwidth of a unit, itself
+        included, and the mean `share` of the target that the others make up.
+    treated_share : dict
+        The `observed` share of all units treated, and the share `expected` under the design.
+    rho : dict
+        By contrast, ND's weight on the network kernel. Empty for other estimators.
+    dropped : list of str
+        Columns left out as constant, collinear or unstable.
+    warnings : list of str
+        Every warning of the model and the fit.
+    unstable : list of str
+        Those of the dropped columns that phi0 would have made a stand-in for the exposure.
+    """
+
+    nobs: int
+    _levels: list[dict[str, Any]]
+    _balance: list[dict[str, Any]]
+    balance_threshold: float
+    neighbourhoods: dict[str, float]
+    treated_share: dict[str, float]
+    rho: dict[str, float]
+    dropped: list[str]
+    warnings: list[str]
+    unstable: list[str] = field(default_factory=list)
+
+    @property
+    def levels(self) -> pd.DataFrame:
+        """Units, effective sample size, weights and the propensity range, by contrasted level."""
+        frame = pd.DataFrame(self._levels).drop(columns="histogram")
+        return frame.set_index("level")
+
+    @property
+    def balance(self) -> pd.DataFrame:
+        """Each static column's Hajek difference across each contrast, with its SE and z."""
+        return pd.DataFrame(self._balance, columns=["contrast", "column", "difference", "se", "z"])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return every figure as built-in values."""
+        figures = {name.lstrip("_"): value for name, value in copy.deepcopy(self._state()).items()}
+        for level in figures["levels"]:
+            del level["histogram"]
+        return figures
+
+    def plot(self, ax: Axes | None = None, kind: str | None = None) -> Axes:
+        """Plot overlap and balance side by side, and return the Axes of balance.
+
+        With `kind`, plot only "overlap" or "balance". A given `ax` holds one of them: balance by
+        default, or overlap if the model has no static columns.
+        """
+        from netformula.report import plots
+
+        if kind is not None:
+            check_choice("kind", kind, ("overlap", "balance"))
+        return plots.diagnostics(ax, kind, self._levels, self._worst(), self.balance_threshold)
+
+    def _worst(self) -> list[tuple[str, dict[str, Any]]]:
+        """Return the balance rows with their labels, the most imbalanced first."""
+        several = len({row["contrast"] for row in self._balance}) > 1
+        return [
+            (row["column"] + f", {row['contrast']}" * several, row)
+            for row in sorted(self._balance, key=lambda row: -abs(row["z"]))
+        ]
+
+    def _level_grid(self) -> Grid:
+        header = ["Exposure level", "Units", "Effective size", "Weight total / n", "Propensity"]
+        rows: list[list[Cell]] = [
+            [
+                repr(level["level"]),
+                whole(level["units"]),
+                whole(level["effective_size"]),
+                figure(level["weight_total"] / self.nobs, 2),
+                (f"{level['propensity_min']:.3g} to {level['propensity_max']:.3g}", ""),
+            ]
+            for level in self._levels
+        ]
+        return Grid(header, rows)
+
+    def _document(self) -> Document:
+        near, share = self.neighbourhoods, self.treated_share
+        lines = {
+            "Target units": f"{self.nobs:,}",
+            "Treated share": f"{share['observed']:.3f} observed, {share['expected']:.3f} expected",
+            "Largest weight": f"{max(level['largest_weight'] for level in self._levels):,.1f}",
+            "Neighbourhoods": f"mean {near['mean']:,.1f} units ({near['share']:.1%} of the target),"
+            f" median {near['median']:,.0f}, largest {near['max']:,.0f}",
+            "Shrinkage rho": ", ".join(f"{rho:.3f} for {label}" for label, rho in self.rho.items())
+            + " (1 is the paper's ND, 0 is least squares)" * bool(self.rho),
+            "Dropped columns": examples(self.dropped, 20) or "none",
+        }
+        grids = [Grid(None, [[k, v] for k, v in lines.items() if v]), self._level_grid()]
+        if worst := self._worst():
+            rows: list[list[Cell]] = [
+                [label, general(row["difference"]), general(row["se"]), figure(row["z"], 2)]
+                for label, row in worst[:_SHOWN]
+            ]
+            shown = f", the {_SHOWN} largest of {len(worst):,}" * (len(worst) > _SHOWN)
+            title = f"Balance{shown} (warns past |z| = {self.balance_threshold:.1f})"
+            grids.append(Grid(["Column", "Difference", "Std. err.", "z"], rows, title))
+        notes = [f"Warning: {warning}" for warning in self.warnings] or ["No warnings."]
+        return Document("Diagnostics", grids, notes, self._records(), 80)
+
+    def _records(self) -> list[list[Any]]:
+        figures, records = self.to_dict(), [["group", "item", "figure", "value"]]
+        for row in figures["levels"]:
+            level = f"level {row.pop('level')!r}"
+            records += [["levels", level, key, value] for key, value in row.items()]
+        for label, row in self._worst():
+            records += [["balance", label, key, row[key]] for key in ("difference", "se", "z")]
+        for group in ("neighbourhoods", "treated_share", "rho"):
+            records += [[group, "", key, value] for key, value in figures[group].items()]
+        for group in ("dropped", "unstable", "warnings"):
+            records += [[group, text, "", ""] for text in figures[group]]
+        return records

@@ -1,0 +1,53 @@
+"""What the compiler made of a model's right-hand side."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from netformula.report import prose
+from netformula.report.document import Cell, Document, Grid
+from netformula.report.printable import Report
+from netformula.results.setting import Setting
+
+_FIELDS = ["column", "depends_on_treatment", "affine", "normalisation"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Explanation(Report, kind="explanation"):
+    """Each column, whether it depends on treatment, and how it is normalised."""
+
+    _setting: Setting
+    _rows: list[tuple[str, bool, bool, str]]
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Return `depends_on_treatment`, `affine` and `normalisation`, one row a column."""
+        return pd.DataFrame(self._rows, columns=_FIELDS).set_index("column")
+
+    def _document(self) -> Document:
+        setting = self._setting
+        lines = {
+            "Estimand": prose.estimand(setting),
+            "Design": prose.design(setting),
+            "Target": prose.target(setting),
+            "Left out": prose.left_out(setting),
+            "Missing": prose.missing(setting) if setting.filled else "",
+            "Propensities": "exact" if setting.exact_propensities else prose.simulation(setting),
+        }
+        grids = [Grid(None, [[label, text] for label, text in lines.items() if text])]
+        rows: list[list[Cell]] = [
+            [name, "no" if not dynamic else "yes, affine" if affine else "yes, nonlinear", how]
+            for name, dynamic, affine, how in self._rows
+        ]
+        notes = ["The right-hand side has no columns, so every method is unadjusted."]
+        if rows:
+            grids.append(Grid(["Column", "Depends on treatment", "Normalisation"], rows))
+            notes = [
+                "phi0 removes the part of a column that moves with the exposure, so that adjusting "
+                "for it changes the precision and not the estimand. With interact=True the static "
+                "columns get it too."
+            ]
+        if any(how.endswith("simulated") for *_, how in self._rows):
+            notes.append(f"Where phi0 is {prose.simulation(setting)}, draws= and seed= control it.")
+        return Document("Model", grids, notes, [_FIELDS, *map(list, self._rows)], 80)

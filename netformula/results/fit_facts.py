@@ -1,0 +1,68 @@
+"""What was fitted and what came out, as plain values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from netformula.estimation.options import Estimator
+from netformula.results.inference import inference
+from netformula.results.setting import Setting
+from netformula.storage import Stored
+
+# The edges of a stored histogram of propensities.
+BINS = np.linspace(0, 1, 21)
+
+
+@dataclass(frozen=True, eq=False)
+class Facts(Stored, kind="facts"):
+    """One fit. `betas` has a dict a contrast, of the columns that were kept.
+
+    `unadjusted` is the Hajek standard error, NaN if its variance is not positive. `exact_phi0` and
+    `simulated_phi0` count the normalised columns by route. `counted` says what the variance took
+    from the design. A fit stored in format 1 has no `df`, and keeps its normal intervals.
+    """
+
+    setting: Setting
+    estimator: Estimator
+    estimates: np.ndarray
+    covariance: np.ndarray
+    unadjusted: np.ndarray
+    kernel: str
+    betas: list[dict[str, float]]
+    exact_phi0: int
+    simulated_phi0: int
+    df: np.ndarray | None = None
+    counted: list[str] = field(default_factory=list)
+
+    @property
+    def degrees(self) -> np.ndarray:
+        return np.full(len(self.estimates), np.inf) if self.df is None else self.df
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def columns(self) -> int:
+        return max(map(len, self.betas))
+
+    def effects(self, alpha: float = 0.05) -> list[dict[str, Any]]:
+        """Return one record a contrast."""
+        rows = zip(self.setting.labels, self.estimates, self.errors, self.degrees, strict=True)
+        return [{"contrast": label, **inference(b, se, df, alpha)} for label, b, se, df in rows]
+
+
+@runtime_checkable
+class Fitted(Protocol):
+    """What a table or a comparison reads of a `Result`."""
+
+    _facts: Facts
+
+    @property
+    def warnings(self) -> list[str]: ...
+
+    @property
+    def cov_type(self) -> str: ...
