@@ -14,9 +14,11 @@ import sys
 import warnings
 from collections.abc import Callable
 
+import calibration_cells
+import effect_cells
 import joblib
 import numpy as np
-from calibration_cells import Cell, cells
+from calibration_cells import Cell
 from scipy import special
 
 import netformula as nf
@@ -24,15 +26,18 @@ import netformula as nf
 LEAST_COVERAGE, MOST_LENGTH, MOST_RMSE, ENOUGH_DF = 0.93, 1.1, 1.15, 15
 
 
-def measure(build: Callable[[], Cell], reps: int) -> dict:
+def cells(insurance: str | None) -> list[tuple[str, Callable]]:
+    return [*calibration_cells.cells(insurance), *effect_cells.cells()]
+
+
+def measure(build: Callable[[], Cell | effect_cells.Trial], reps: int) -> dict:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", nf.NetformulaWarning)
         cell = build()
-        model = cell.model(np.random.default_rng(0))
-        estimators = {"hajek": {"method": "hajek"}, "default": cell.options}
-        study = nf.simulate(model, cell.outcome, reps, estimators=estimators, progress=False)
-        result = model.fit(**cell.options)
-    hajek, default = (study.summary_frame().loc[label] for label in estimators)
+        if isinstance(cell, effect_cells.Trial):
+            result, hajek, default = cell.run(reps)
+        else:
+            result, hajek, default = _simulate(cell, reps)
     length = default["length"] / (2 * special.ndtri(0.975) * default["rmse"])
     ratio, error = default["rmse"] / hajek["rmse"], np.sqrt(0.93 * 0.07 / reps)
     # The RMSE behind the oracle's length has a simulation error of its own.
@@ -56,6 +61,16 @@ def measure(build: Callable[[], Cell], reps: int) -> dict:
     }
 
 
+def _simulate(cell: Cell, reps: int) -> tuple:
+    """Return one fit, and the figures of Hajek and the default for the effect that covers least."""
+    model = cell.model(np.random.default_rng(0))
+    estimators = {"hajek": {"method": "hajek"}, "default": cell.options}
+    study = nf.simulate(model, cell.outcome, reps, estimators=estimators, progress=False)
+    hajek, default = (study.summary_frame().loc[[label]] for label in estimators)
+    worst = default["coverage"].argmin()
+    return model.fit(**cell.options), hajek.iloc[worst], default.iloc[worst]
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--insurance", metavar="FOLDER", help="the original files, for four cells")
@@ -77,7 +92,7 @@ def main() -> int:
         print(
             f"| {name} | {row['n']:,} | {row['columns']} | {row['bandwidth']} | {row['share']:.1%} "
             f"| {row['df']:.1f} | {row['coverage']:.3f} | {row['length']:.2f} "
-            f"| {row['ratio']:.2f} | {'; '.join(notes)} |",
+            f"| {row['ratio']:.2f} | {'; '.join(notes)} |".replace("nan", ""),
             flush=True,
         )
     print(f"\n{len(chosen)} cells, {missed} missed.")

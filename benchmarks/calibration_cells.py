@@ -38,13 +38,14 @@ class Cell:
     draw: Callable
     model_options: dict = field(default_factory=dict)
     options: dict = field(default_factory=dict)
-    names: tuple[str, str] = ("D", "Y")
+    names: tuple[str, ...] = ("D", "Y")
     constant: bool = True
     rare: bool = False
 
     def model(self, rng: np.random.Generator) -> nf.Model:
         d = self.draw(rng).astype(int)
-        data = self.data.assign(**dict(zip(self.names, (d, self.outcome(d)), strict=True)))
+        outcomes = found if isinstance(found := self.outcome(d), tuple) else (found,)
+        data = self.data.assign(**dict(zip(self.names, (d, *outcomes), strict=True)))
         return nf.Model(self.spec, data, self.network, **self.model_options)
 
 

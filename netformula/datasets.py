@@ -24,6 +24,7 @@ __all__ = [
     "contagion",
     "counter_example",
     "homophily",
+    "households",
     "linear_in_means",
     "load_insurance",
     "village",
@@ -132,6 +133,37 @@ def village(n: int = 1000, seed: int = 0) -> Dataset:
     x = rng.normal(size=size)
     base = 1 + x + mean @ x + rng.normal(size=size)
     return _dataset(rng, network, _Outcomes("linear", (mean, base, 1.0, 0.0)), _PAPER, X=x)
+
+
+def households(n: int = 2000, seed: int = 0) -> Dataset:
+    """A simulated survey with something for every kind of effect, used by the manual's recipes.
+
+    Half of the households are invited (`D`) to a course. `Y` is as in `village`, but the direct
+    effect is 1.5 where the head is `female` and 0.5 elsewhere. `X` is a baseline value.
+
+    `attended` marks the invited who came. `knowledge` rises by 2 with attending. `savings` rises by
+    0.2 with an invitation, and `health` does not move. `income` rises by 0.5, and is missing more
+    often without one. `w` is a survey weight, and `district` one of 20 areas.
+    """
+    rng, xy, network = _geometric(n, 4.0, seed)
+    size, mean = network.shape[0], _averaging(network)
+    x, noise = rng.normal(size=size), rng.normal(size=(5, size))
+    female, keen, reached = rng.random((3, size))
+    base = 1 + x + mean @ x + noise[0]
+    outcome = _Outcomes("linear", (mean, base, 0.5 + (female < 0.5), 0.0))
+    made = _dataset(rng, network, outcome, _PAPER, X=x, female=1 * (female < 0.5))
+    d = made.data["D"].to_numpy()
+    attended = d * (keen < 0.6)
+    data = made.data.assign(
+        attended=attended,
+        knowledge=2 * attended + x - keen + noise[1],
+        savings=0.2 * d + x + 0.5 * noise[0] + noise[2],
+        health=x + 0.5 * noise[0] + noise[3],
+        income=np.where(reached < 0.78 + 0.12 * d, 5 + 0.5 * d + x + noise[4], np.nan),
+        w=np.round(0.5 + 2 * xy[:, 0], 2),
+        district=(4 * xy[:, 0]).astype(int) * 5 + (5 * xy[:, 1]).astype(int) + 1,
+    )
+    return Dataset(data, network, outcome, _PAPER)
 
 
 def linear_in_means(

@@ -13,6 +13,8 @@ from typing import Any
 
 # How the routine warning about an edge list starts.
 DROPPED_EDGES = "Edges were dropped"
+# How the warning starts that concerns an effect of take-up, and neither of its stages.
+WEAK_TAKEUP = "Take-up is weak"
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 

@@ -228,8 +228,8 @@ class Model(Stored, kind="model"):
         return model_frames.explain(self._compiled.experiment, self._fitter.setting)
 
     @property
-    def exposure(self) -> pd.Series:
-        """Each unit's observed exposure level."""
+    def exposure(self) -> pd.Series | pd.DataFrame:
+        """Each unit's observed exposure level or dose; a frame if there are several doses."""
         return model_frames.exposure(self._compiled.experiment.estimand, self._index)
 
     @property
@@ -248,10 +248,10 @@ class Model(Stored, kind="model"):
     ) -> pd.DataFrame:
         """Return the normalised columns phi0(G), one row a target unit.
 
-        phi0 depends on the contrast; `contrast` is its position among the model's.
+        phi0 depends on the contrast; `contrast` is an effect's position in the result.
         """
         estimator = choose_estimator(interact=interact, normalize=normalize)
-        return model_frames.auxiliary(self._fitter.observed, contrast, estimator, self._index)
+        return model_frames.auxiliary(self._fitter.sample, contrast, estimator, self._index)
 
     @property
     def operators(self) -> sparse.COO:
@@ -309,7 +309,8 @@ def simulate(
     outcome : callable
         ``outcome(d)`` takes a 0/1 array with one entry for each row of the data, and returns the
         outcomes in the same order. Draw any noise beforehand: the numbers repeat only if this is a
-        fixed function of `d`.
+        fixed function of `d`. With ``cbind()`` or ``takeup=``, return a tuple of such arrays: one
+        for each outcome, and then the values of the take-up expression.
     reps, seed : int
         The number of draws and their seed. The numbers do not depend on `n_jobs`.
     n_jobs : int, optional

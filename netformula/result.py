@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
-from netformula.errors import check_whole
+from netformula.errors import WEAK_TAKEUP, MissingAttribute, check_choice, check_whole
 from netformula.estimation.options import METHODS
+from netformula.experiment.experiment import Experiment
+from netformula.experiment.parts import stage_of
 from netformula.pipeline.stored_model import Compiled
 from netformula.report import prose
+from netformula.report.companions import Companions, further_effects
 from netformula.report.diagnostics import Diagnostics
 from netformula.report.printable import Page
 from netformula.report.randomization_report import RandomizationTest
@@ -19,15 +24,18 @@ from netformula.results import hypotheses
 from netformula.results.fit_facts import Facts
 from netformula.results.inference import without_infinities
 from netformula.results.lookup import forgiving
+from netformula.results.multiplicity import adjust
 from netformula.storage import Stored
 from netformula.study import randomization
+from netformula.study.bounds import attrition_bounds
+from netformula.study.level_means import level_means
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 class Result(Stored, kind="result"):
-    """Effects with network-robust standard errors. Every Series has one entry a contrast."""
+    """Effects with network-robust standard errors. Every Series has one entry an effect."""
 
     def __init__(self, facts: Facts, diagnostics: Diagnostics, compiled: Compiled) -> None:
         self._facts, self._diagnostics, self._compiled = facts, diagnostics, compiled
@@ -103,6 +111,95 @@ class Result(Stored, kind="result"):
             return pd.Series(betas[0], name=labels[0], dtype=float)
         return pd.DataFrame(dict(zip(labels, betas, strict=True)), dtype=float)
 
+    @property
+    def _experiment(self) -> Experiment:
+        return stage_of(self._compiled.experiment, self._facts.setting.stage)
+
+    @cached_property
+    def _means(self) -> list[dict[str, Any]]:
+        return level_means(self._experiment, self._facts.estimator)
+
+    @property
+    def means(self) -> pd.DataFrame:
+        """The outcome's unadjusted Hajek `mean` at each contrasted level, its `se` and `units`.
+
+        With several outcomes or subgroups, the index has those too.
+        """
+        setting = self._facts.setting
+        keys = ["outcome"] * bool(setting.outcomes) + ["subgroup"] * bool(setting.groups)
+        return pd.DataFrame(self._means).set_index([*keys, "level"])[["mean", "se", "units"]]
+
+    def _stage(self, facts: Facts | None) -> Result:
+        if facts is None:
+            raise MissingAttribute(
+                "Only a model with take-up has a first stage and a reduced form. Add a clause such "
+                "as takeup=attended to the formula."
+            )
+        warnings = [text for text in self.warnings if not text.startswith(WEAK_TAKEUP)]
+        return Result(facts, replace(self._diagnostics, warnings=warnings), self._compiled)
+
+    @property
+    def first_stage(self) -> Result:
+        """The effects of assignment on take-up."""
+        return self._stage(self._facts.first)
+
+    @property
+    def reduced_form(self) -> Result:
+        """The effects of assignment on the outcome, whoever took the treatment up."""
+        return self._stage(self._facts.reduced)
+
+    def differences(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return each subgroup's effects less the first's, in the columns of `summary_frame`."""
+        return pd.DataFrame(hypotheses.differences(self._facts, alpha)).set_index("contrast")
+
+    def adjusted_pvalues(self, method: str = "max-t") -> pd.Series:
+        """Return p-values that allow for testing all of this result's effects.
+
+        Parameters
+        ----------
+        method : {"max-t", "holm", "fdr"}
+            "max-t" and "holm" bound the chance of any false rejection; "max-t" rejects more when
+            the estimates are correlated. "fdr" bounds the expected share of false rejections.
+        """
+        tested = self._facts.reduced or self._facts
+        found = adjust(self.pvalues.to_numpy(), tested.covariance, method)
+        return forgiving(
+            pd.Series(found, self.params.index.copy(), name=method), self._facts.setting
+        )
+
+    def bounds(self, range: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Bound each effect, allowing for the units with no outcome. No terms are used.
+
+        Returns the bounds `low` and `high`, and an interval `ci_low` to `ci_high` for the effect.
+
+        Parameters
+        ----------
+        range : pair of numbers, or a dict of pairs by outcome, optional
+            Without it these are Lee's bounds, which assume that the exposure moves every unit's
+            response the same way. Given the lowest and highest possible outcome, they are Manski's
+            worst-case bounds, which assume nothing more.
+        alpha : float
+            The interval's level is 1 - alpha.
+        """
+        setting = self._facts.setting
+        found = attrition_bounds(self._experiment, self._facts.estimator, range, alpha)
+        return forgiving(pd.DataFrame(found, pd.Index(setting.labels, name="contrast")), setting)
+
+    def _companions(
+        self, alpha: float, means: bool, bounds: Any, adjusted: str | None
+    ) -> Companions:
+        """Compute what a report is asked to show beside the effects."""
+        limits = None if isinstance(bounds, bool) else bounds
+        wanted = bounds is True or limits is not None
+        method = adjusted or ("max-t" if self._facts.setting.outcomes else "")
+        return Companions(
+            self._means if means else [],
+            self.bounds(limits, alpha).to_dict("records") if wanted else [],
+            limits is not None,
+            method,
+            self.adjusted_pvalues(method).tolist() if method else [],
+        )
+
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the lower and upper limits, in columns 0 and 1."""
         limits = self.summary_frame(alpha)[["ci_low", "ci_high"]].set_axis([0, 1], axis=1)
@@ -118,7 +215,14 @@ class Result(Stored, kind="result"):
         return pd.DataFrame(self._facts.effects(alpha)).set_index("contrast")
 
     def summary(
-        self, alpha: float = 0.05, *, digits: int | None = None, adjustment: bool = False
+        self,
+        alpha: float = 0.05,
+        *,
+        digits: int | None = None,
+        adjustment: bool = False,
+        means: bool = False,
+        bounds: Any = False,
+        pvalues: str | None = None,
     ) -> Page:
         """Report what was estimated, on whom and how, with any warnings.
 
@@ -130,9 +234,16 @@ class Result(Stored, kind="result"):
             Decimals. By default 4, or what the size of the standard error calls for.
         adjustment : bool
             Also list the adjustment coefficients.
+        means : bool
+            Also list the outcome's mean at each exposure level.
+        bounds : bool or pair of numbers
+            Also list Lee's bounds or, given the outcome's range, the worst-case ones.
+        pvalues : {"max-t", "holm", "fdr"}, optional
+            Also list adjusted p-values. Several outcomes get "max-t" by default.
         """
         digits = None if digits is None else check_whole("digits", digits, 0)
-        return Page(summarise(self._facts, self._diagnostics, alpha, digits, adjustment))
+        given = self._companions(alpha, means, bounds, pvalues)
+        return Page(summarise(self._facts, self._diagnostics, alpha, digits, adjustment, given))
 
     def describe(self) -> str:
         """Return a methods paragraph for this fit, with the citation."""
@@ -172,24 +283,53 @@ class Result(Stored, kind="result"):
         experiment = self._compiled.experiment
         return randomization.randomization_test(experiment, self._facts, reps, seed, n_jobs)
 
-    def plot(self, ax: Axes | None = None, alpha: float = 0.05) -> Axes:
-        """Plot each effect with its interval, and return the Axes."""
-        from netformula.report import plots
+    def plot(self, ax: Axes | None = None, alpha: float = 0.05, *, kind: str | None = None) -> Axes:
+        """Plot the effects with their intervals, and return the Axes.
 
-        setting = self._facts.setting
-        rows = list(zip(setting.short_labels, self._facts.effects(alpha), strict=True))
-        ax = plots.intervals(ax, rows, setting.outcome, "Contrast", alpha)
-        return plots.titled(ax, f"Exposure: {setting.exposure}")
+        Parameters
+        ----------
+        kind : {"effects", "curve", "means"}, optional
+            A row an effect, a dose-response curve, or the mean at each level. By default the curve
+            if three or more ordered levels are contrasted with one, and otherwise the rows.
+        """
+        from netformula.report import result_plot
 
-    def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
-        """Return the result as built-in values, as the command line's JSON has it."""
+        if kind is None:
+            kind = "curve" if result_plot.traces_a_curve(self._facts) else "effects"
+        check_choice("kind", kind, ("effects", "curve", "means"))
+        if kind == "means":
+            return result_plot.means_plot(self._facts, self._means, ax, alpha)
+        draw = result_plot.curve_plot if kind == "curve" else result_plot.effects_plot
+        return draw(self._facts, ax, alpha)
+
+    def to_dict(
+        self,
+        alpha: float = 0.05,
+        *,
+        means: bool = False,
+        bounds: Any = False,
+        pvalues: str | None = None,
+    ) -> dict[str, Any]:
+        """Return the result as built-in values, as the command line's JSON has it.
+
+        The options are those of `summary`. An unbounded interval has None for its limits.
+        """
+        given, effects = self._companions(alpha, means, bounds, pvalues), self._facts.effects(alpha)
+        for effect, p in zip(effects, given.pvalues, strict=False):
+            effect["adjusted_p"] = p
+        limits = [
+            {"contrast": e["contrast"], **b} for e, b in zip(effects, given.bounds, strict=False)
+        ]
+        further = further_effects(self._facts, alpha) | {"means": given.means, "bounds": limits}
         setting, estimator = self._facts.setting, self._facts.estimator
         return {
             "nobs": self.nobs,
             "bandwidth": self.bandwidth,
-            "effects": [without_infinities(effect) for effect in self._facts.effects(alpha)],
+            "effects": [without_infinities(effect) for effect in effects],
+            **{key: [*map(without_infinities, rows)] for key, rows in further.items() if rows},
             "outcome": setting.outcome,
             "exposure": setting.exposure,
+            "estimand": prose.estimand(setting),
             "design": prose.design(setting),
             "method": estimator.method,
             "weights": estimator.weights,

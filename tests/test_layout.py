@@ -9,8 +9,8 @@ from support import ROOT
 
 PACKAGE = ROOT / "netformula"
 SHARED = "version errors limits progress storage frames arrays origin"
-BELOW = "io network language compiler design estimation estimands experiment fitting"
-ABOVE = "results checks report pipeline study result model datasets cli __main__ __init__"
+BELOW = "io network language compiler design estimation estimands experiment"
+ABOVE = "results fitting checks report pipeline study result model datasets cli __main__ __init__"
 # Each may import those before it.
 LAYERS = f"{SHARED} {BELOW} {ABOVE}".split()
 MODULES = {

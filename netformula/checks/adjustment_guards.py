@@ -83,9 +83,10 @@ def _(fit: Examined, _: float) -> str:
 
 @ADJUSTMENT.guard("many columns", _crowding, above=1, unless=("overfitting",))
 def _(fit: Examined, _: float) -> str:
+    where = "at the smaller exposure level" if fit.levels else "on each side of the mean dose"
     return (
         f"The fit has {fit.columns:,} adjustment columns for an effective sample size of "
-        f"{fit.effective_size:,.0f} at the smaller exposure level. So many can cost more precision "
+        f"{fit.effective_size:,.0f} {where}. So many can cost more precision "
         'than they gain. Use fewer terms, and compare method="hajek".'
     )
 

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from netformula.checks import overlap
+from netformula.checks import attrition, overlap
 from netformula.checks.guard import Checklist
 from netformula.design.assignment import share_doubt
 from netformula.experiment.experiment import Experiment
@@ -12,7 +10,6 @@ from netformula.experiment.experiment import Experiment
 DESIGN: Checklist[Experiment] = Checklist()
 # Guards on what the effects mean under this design.
 MEANING: Checklist[Experiment] = Checklist()
-_FEWEST_LOST = 10
 
 
 @DESIGN.guard("treated share", lambda study: bool(study.design.assignment.doubt), above=0)
@@ -20,34 +17,24 @@ def _(study: Experiment, _: float) -> str:
     return str(study.design.assignment.doubt)
 
 
-def _followed(study: Experiment) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the subset's randomised units, and whether each was lost and was treated."""
-    design, p = study.design, study.design.assignment.marginal
-    rows = study.estimand.target.in_subset & (p > 0) & (p < 1)
-    treated = design.treated(design.observed)[rows] == 1
-    return rows, np.isnan(study.variables.outcomes[rows, 0]), treated
+def _attrition(study: Experiment) -> attrition.Gap:
+    own = attrition.by_treatment(study)
+    return own if own.z > attrition.MOST_Z else attrition.by_exposure(study)
 
 
-def _attrition(study: Experiment) -> float | None:
-    """Return the |z| of a missing outcome against own treatment, under the design's variance."""
-    rows, lost, treated = _followed(study)
-    if min(lost.sum(), (~lost).sum()) < _FEWEST_LOST or treated.all() or not treated.any():
-        return None
-    p, centred = study.design.assignment.marginal[rows], lost - lost.mean()
-    spread = centred * np.sqrt(p * (1 - p))
-    if (groups := study.design.groups) is not None:
-        spread = spread @ groups[rows]
-    return float(abs(centred @ (treated - p)) / max(np.linalg.norm(spread), 1e-9))
-
-
-@DESIGN.guard("attrition", _attrition, above=3.5, unless=("treated share",))
+@DESIGN.guard(
+    "attrition",
+    lambda study: _attrition(study).z,
+    above=attrition.MOST_Z,
+    unless=("treated share",),
+)
 def _(study: Experiment, _: float) -> str:
-    lost, treated = _followed(study)[1:]
+    result = "result" + ".reduced_form" * (study.variables.takeup is not None)
+    call = "bounds(range=(lowest, highest))" if study.variables.doses else "bounds()"
     return (
-        f"The outcome is missing for {lost[treated].mean():.0%} of treated units and "
-        f"{lost[~treated].mean():.0%} of untreated ones, a gap that chance cannot plausibly "
-        "explain. Treatment seems to decide who is observed, which can bias the estimate. Recover "
-        "the outcomes, or bound the effect by filling them with low and high values."
+        f"{_attrition(study).words}, a gap that chance cannot plausibly explain. Treatment seems "
+        "to decide who is observed, which can bias the estimate. Recover the outcomes, or bound "
+        f"the effect with {result}.{call}, which is --bounds on the command line."
     )
 
 
@@ -85,6 +72,12 @@ def _own_treatment(study: Experiment) -> float | None:
 @MEANING.guard("own treatment", _own_treatment, at_least=0.2, below=-0.2)
 def _(study: Experiment, gap: float) -> str:
     own, exposure = study.design.treatment, study.estimand.exposure.text
+    if study.variables.doses:
+        return (
+            "Under this design the dose is tied to a unit's own treatment, so the slope includes "
+            f"{gap:+.2f} times the direct effect, and `{own}` among the terms does not remove it. "
+            f"For a pure spillover use slope=({own}, {', '.join(study.variables.doses)})."
+        )
     return (
         "Under this design the exposure is tied to a unit's own treatment: the chance of "
         f"being treated differs by {gap:+.2f} between the contrasted levels. The estimate "

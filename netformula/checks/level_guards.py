@@ -42,7 +42,8 @@ def _total_z(level: Level) -> float | None:
 def _(level: Level, _: float) -> str:
     advice = (
         "Either the design is not as declared, or the exposure decides who has an outcome, or the "
-        "level is too rare for this sample. Check the design and the missing outcomes."
+        "level is too rare for this sample. Check the design, and for missing outcomes see "
+        "result.bounds()."
     )
     chances, present = level.chances, level.weights > 0
     low = chances <= 1.5 * chances[present].min()

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from netformula.estimands.slopes import AtDoses
 from netformula.estimation.kernels import Kernel
+from netformula.estimation.options import Estimator
 from netformula.experiment.columns import Columns
+from netformula.experiment.dependence import Dependence
 from netformula.fitting.realisation import Realisation
 from netformula.fitting.scoring import Fit
 from netformula.results.fit_facts import BINS
@@ -17,18 +20,38 @@ _FALSE_ALARMS, _LEAST_THRESHOLD = 0.001, 4.0
 _WEIGHT_CAP = 20
 
 
-def level_figures(weights: np.ndarray, chances: np.ndarray) -> dict[str, Any]:
+def level_figures(weights: np.ndarray, chances: np.ndarray, shares: np.ndarray) -> dict[str, Any]:
     """Describe the units and weights at one level."""
     total = float(weights.sum())
     bins = np.minimum((chances * (len(BINS) - 1) + 1e-9).astype(np.intp), len(BINS) - 2)
     return {
         "units": int(np.count_nonzero(weights)),
-        "effective_size": float(1 / np.square(weights / total).sum()),
+        "effective_size": _effective(weights * shares),
         "weight_total": total,
         "largest_weight": float(weights.max()),
         "propensity_min": float(chances.min()),
         "propensity_max": float(chances.max()),
         "histogram": np.bincount(bins, minlength=len(BINS) - 1).tolist(),
+    }
+
+
+def _effective(weights: np.ndarray) -> float:
+    return float(1 / np.square(weights / np.abs(weights).sum()).sum())
+
+
+def dose_figures(exposed: AtDoses, at: int) -> dict[str, Any]:
+    """Describe one dose. `spread` is its variance over the design's, which should be near 1."""
+    estimand, dose, weights = exposed.estimand, exposed.doses[:, at], exposed.weights[:, at]
+    sd = estimand.moments.sd[estimand.target.rows, at]
+    return {
+        "dose": estimand.doses[at],
+        "mean": float(dose.mean()),
+        "lowest": float(dose.min()),
+        "highest": float(dose.max()),
+        "sd_min": float(sd.min()),
+        "sd_max": float(sd.max()),
+        "spread": float(weights @ (dose - estimand.mean[:, at]) / len(dose)),
+        "effective_size": _effective(weights * estimand.target.shares),
     }
 
 
@@ -80,8 +103,9 @@ def balance_threshold(tests: int) -> float:
     return max(_LEAST_THRESHOLD, float(-special.ndtri(_FALSE_ALARMS / 2 / max(tests, 1))))
 
 
-def neighbourhood_figures(sizes: np.ndarray) -> dict[str, float]:
+def neighbourhood_figures(dependence: Dependence, estimator: Estimator) -> dict[str, float]:
     """Describe how many target units lie within the bandwidth of each, itself included."""
+    sizes = dependence.kernel("uniform", learned=estimator.small_sample).row_sums
     return {
         "mean": float(sizes.mean()),
         "median": float(np.median(sizes)),

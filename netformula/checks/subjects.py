@@ -10,6 +10,7 @@ import numpy as np
 
 from netformula.checks import measurements
 from netformula.estimands.levels import AtLevels
+from netformula.estimands.slopes import AtDoses
 from netformula.estimation.options import Estimator
 from netformula.experiment.experiment import Experiment
 from netformula.fitting.estimates import Estimates
@@ -35,13 +36,35 @@ class Level:
     @cached_property
     def figures(self) -> dict[str, Any]:
         level = self.exposed.estimand.exposure.level(self.code)
-        return {"level": level} | measurements.level_figures(self.weights, self.chances)
+        return {"level": level} | measurements.level_figures(
+            self.weights, self.chances, self.exposed.estimand.target.shares
+        )
 
 
-def levels_of(draw: Realisation) -> list[Level]:
-    if not isinstance(draw.exposed, AtLevels):
-        return []
-    return [Level(draw.experiment, draw.exposed, code) for code in draw.exposed.weights]
+@dataclass(frozen=True, eq=False)
+class Dose:
+    """One slope's dose in the observed assignment."""
+
+    experiment: Experiment
+    exposed: AtDoses
+    at: int
+
+    @cached_property
+    def figures(self) -> dict[str, Any]:
+        return measurements.dose_figures(self.exposed, self.at)
+
+
+class Weighting:
+    """The levels or the doses of one target."""
+
+    def __init__(self, draw: Realisation) -> None:
+        self.draw, study, exposed = draw, draw.experiment, draw.exposed
+        self.levels: list[Level] = []
+        self.doses: list[Dose] = []
+        if isinstance(exposed, AtLevels):
+            self.levels = [Level(study, exposed, code) for code in exposed.weights]
+        elif isinstance(exposed, AtDoses):
+            self.doses = [Dose(study, exposed, at) for at in range(exposed.doses.shape[1])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +72,17 @@ class Examined:
     """One estimator's fit of the observed assignment."""
 
     draw: Realisation
-    levels: list[Level]
+    weighting: Weighting
     estimator: Estimator
     found: Estimates
 
     @property
     def experiment(self) -> Experiment:
         return self.draw.experiment
+
+    @property
+    def levels(self) -> list[Level]:
+        return self.weighting.levels
 
     @property
     def hac(self) -> bool:
@@ -68,14 +95,14 @@ class Examined:
 
     @property
     def effective_size(self) -> float:
-        """The effective sample size of the smaller level."""
-        return min(level.figures["effective_size"] for level in self.levels)
+        """The effective sample size of the smaller level; for a slope, of half the target."""
+        halves = [dose.figures["effective_size"] / 2 for dose in self.weighting.doses]
+        return min([level.figures["effective_size"] for level in self.levels] + halves)
 
     @cached_property
     def near(self) -> dict[str, float]:
         """How many target units the variance pairs each with, itself included."""
-        kernel = self.draw.dependence.kernel("uniform", learned=self.estimator.small_sample)
-        return measurements.neighbourhood_figures(kernel.row_sums)
+        return measurements.neighbourhood_figures(self.draw.dependence, self.estimator)
 
     @cached_property
     def balance(self) -> list[dict[str, Any]]:
@@ -83,6 +110,7 @@ class Examined:
         whole = chosen.weights == "hajek" and not (chosen.interacted or chosen.plain)
         kernel = self.draw.dependence.kernel(self.found.kernel)
         for at, label in enumerate(self.experiment.estimand.labels):
+            label += f" [{self.experiment.name}]" * bool(self.experiment.name)
             fit = self.found.fits[at] if whole else None
             own = measurements.balance_figures(self.draw, at, kernel, fit)
             rows += [{"contrast": label, **row} for row in own]
@@ -99,7 +127,7 @@ class Examined:
         chosen = columns.chosen(estimator)
         if not estimator.normalize:
             return []
-        routes = [columns.exact[at] for at in chosen if columns.dynamic[at]]
+        routes = [columns.exact(estimator.interacted)[at] for at in chosen if columns.dynamic[at]]
         if estimator.interact and estimator.method != "lin":
             routes += [columns.estimand.exact] * (len(chosen) - len(routes))
         return routes * (len(columns.estimand.side_names(0)) if estimator.interacted else 1)

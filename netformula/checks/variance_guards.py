@@ -51,7 +51,7 @@ def _(fit: Examined, df: float) -> str:
         )
         if fit.hac and experiment.dependence.bandwidth > max(_reach(fit), 2):
             cures.append("use a smaller bandwidth if interference cannot reach so far")
-        if fit.hac:
+        if fit.hac and fit.levels:
             cures.append(
                 'variance="aronow-samii" is shorter, if treatment acts only through the exposure'
             )
@@ -60,21 +60,27 @@ def _(fit: Examined, df: float) -> str:
         cures.append("use fewer terms")
     if carrying < 4 * FEWEST_DEGREES or not causes:
         causes.append(f"in effect about {count(round(carrying), 'unit')} carry the weights")
-        cures.append("use a more common exposure level, or a subset with better overlap")
+        cures.append(
+            "use a more common exposure level, or a subset with better overlap"
+            if fit.levels
+            else "leave out the units whose dose can vary least"
+        )
     widening = special.stdtrit(df, 0.975) / special.ndtri(0.975)
     return (
         f"The standard error has only {df:.1f} degrees of freedom, which makes the 95% interval "
         f"{widening:.2f} times as long as a normal one. The cause is that {', and '.join(causes)}. "
-        f"What can be done: {'; '.join(cures)}. result.randomization_test() needs no variance "
-        "formula."
+        f"What can be done: {'; '.join(cures) or 'little, with these data'}. "
+        "result.randomization_test() needs no variance formula."
     )
 
 
 def _over_floor(fit: Examined) -> float | None:
     if not fit.estimator.small_sample:
         return None
-    floors = 2 / fit.found.df * [one.scores.diagonal[0] for one in fit.found.fits]
-    return float((np.diag(fit.found.covariance) / floors).min())
+    named = len(fit.draw.named)
+    floors = 2 / fit.found.df[:, None] * [one.scores.diagonal[:named] for one in fit.found.fits]
+    variances = np.diag(fit.found.covariance).reshape(len(floors), -1)[:, :named]
+    return float((variances / floors).min())
 
 
 @VARIANCE.guard(

@@ -6,6 +6,7 @@ import argparse
 
 from netformula.estimation.kernels import KERNELS
 from netformula.estimation.options import METHODS, PAPER
+from netformula.results.multiplicity import ADJUSTMENTS
 from netformula.version import __version__
 
 FORMATS = {
@@ -54,6 +55,8 @@ def parser() -> argparse.ArgumentParser:
         _input(one)
         _estimator(one)
         _output(one)
+        if name == "fit":
+            _companions(one)
     return top
 
 
@@ -160,3 +163,21 @@ def _output(command: argparse.ArgumentParser) -> None:
     add("--digits", type=int, metavar="N", help="decimals to print")
     add("--alpha", type=float, default=0.05, help="intervals have level 1 - ALPHA (default: 0.05)")
     add("--standalone", action="store_true", help="with latex: a whole document for pdflatex")
+
+
+def _companions(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("beside the effects").add_argument
+    add("--means", action="store_true", help="the outcome's mean at each exposure level")
+    add("--bounds", action="store_true", help="Lee's bounds, for missing outcomes")
+    add(
+        "--range",
+        nargs=2,
+        type=float,
+        metavar=("LOW", "HIGH"),
+        help="the possible outcomes: gives worst-case bounds in place of Lee's",
+    )
+    add(
+        "--pvalues",
+        choices=list(ADJUSTMENTS),
+        help="adjust for testing several effects (default: max-t for several outcomes)",
+    )

@@ -107,9 +107,12 @@ def _compared(chosen: dict[str, Any]) -> list[str]:
 
 
 def _render(found: Result | Comparison, form: str, options: Namespace) -> str:
+    beside: dict[str, Any] = {}
+    if options.command == "fit":
+        beside = given(options, "means", "pvalues") | {"bounds": options.range or options.bounds}
     if form == "json":
-        return json.dumps(found.to_dict(options.alpha), indent=2, allow_nan=False)
-    summary = found.summary(options.alpha, digits=options.digits)
+        return json.dumps(found.to_dict(options.alpha, **beside), indent=2, allow_nan=False)
+    summary = found.summary(options.alpha, digits=options.digits, **beside)
     if form == "latex":
         return summary.as_latex(standalone=options.standalone)
     return getattr(summary, f"as_{form}")()

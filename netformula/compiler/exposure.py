@@ -48,6 +48,10 @@ class Exposure:
         items = scope.parts(expr) or (expr,)
         self.is_tuple = len(items) > 1
         self._parts = [_part(compiler, item) for item in items]
+        first = compiler.value(items[0])
+        self.is_ordered = not self.is_tuple and (
+            not isinstance(first, Categorical) or first.ordered
+        )
         self.nodes = [part.node for part in self._parts]
         self.traits = Traits.join(self.nodes)
         self.text = expr.text
@@ -103,7 +107,8 @@ class Exposure:
         if levels > MAX_LEVELS:
             raise self.source.error(
                 f"The exposure takes more than {MAX_LEVELS:,} values. It needs a few: use a "
-                "threshold, such as nbr_mean(D) >= 0.5."
+                "threshold, such as nbr_mean(D) >= 0.5. For the effect of one unit more of it, "
+                f"write slope={self.text} in place of exposure=."
             )
 
     def level(self, code: int) -> Any:

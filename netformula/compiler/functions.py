@@ -127,7 +127,7 @@ FUNCTIONS: dict[str, Function] = {
 # What to say of functions that people bring from elsewhere, where a near spelling would mislead.
 INSTEAD = {
     "ln": "The natural logarithm is log(x).",
-    "cbind": "Fit one outcome at a time, and join terms with `+`.",
+    "cbind": "cbind() lists several outcomes, on the left of `~`. Join terms with `+`.",
     "offset": "Subtract it from the outcome, as in I(Y - x) ~ ...",
     "i": "For one dummy a level, write C(x).",
     "s": "For a smooth term, write ns(x, df=4) or bs(x, df=5).",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
@@ -38,6 +38,14 @@ class Recipe:
         return any(node.dynamic for node, _ in self.parts)
 
     def build(self) -> Node:
+        """Return the column. One that depends on treatment is the same node every time."""
+        return self._kept if self.dynamic else self._multiplied()
+
+    @cached_property
+    def _kept(self) -> Node:
+        return self._multiplied()
+
+    def _multiplied(self) -> Node:
         nodes = [node if code is None else compare("==", node, code) for node, code in self.parts]
         return reduce(partial(pointwise, np.multiply), nodes)
 
@@ -53,7 +61,7 @@ def compile_columns(compiler: Compiler, terms_expr: Expr) -> list[Recipe]:
     for name in scope.columns_in(terms_expr):
         _ = scope.table[name.name]  # a stored model needs even the columns of a removed term
     categorical = {label for label, value in values.items() if isinstance(value, Categorical)}
-    logical = {label for label, expr in exprs.items() if _is_logical(scope, expr)}
+    logical = {label for label, expr in exprs.items() if is_logical(scope, expr)}
     labelled = [tuple(map(_label, term)) for term in terms]
     sources = [term[0] for term in terms]
     pieces = [
@@ -91,7 +99,7 @@ def _factor(compiler: Compiler, expr: Expr) -> Node | Block | Categorical:
     return node
 
 
-def _is_logical(scope: Scope, expr: Expr) -> bool:
+def is_logical(scope: Scope, expr: Expr) -> bool:
     """Say whether R would hold a value as TRUE and FALSE, and so code it as two categories."""
     waiting, seen = [expr], set()
     while waiting:

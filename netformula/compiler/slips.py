@@ -28,8 +28,10 @@ def note_slips(program: Program, raw: BaseCompiler, recipes: list[Recipe]) -> No
     _ratio_as_nesting(scope, program.terms)
     if "exposure" in program.clauses:
         _sum_of_exposures(raw, program.clauses["exposure"])
-    else:
+    elif "slope" not in program.clauses:
         _spillover_without_exposure(scope, program.terms, recipes)
+    if "by" not in program.clauses:
+        _interaction_as_subgroups(scope, program)
 
 
 def _interaction_as_comment(scope: Scope, program: Program, comment: Span) -> None:
@@ -66,7 +68,8 @@ def _sum_of_outcomes(scope: Scope, outcome: Expr) -> None:
     if len([child for child in outcome.children if any(scope.columns_in(child))]) > 1:
         scope.note(
             f"The outcome `{outcome.text}` is the sum of these columns, and gives one effect. For "
-            f"an effect on each, fit them one at a time; for the sum, write I({outcome.text})."
+            f"an effect on each, write cbind({', '.join(one.text for one in outcome.children)}); "
+            f"for the sum, I({outcome.text})."
         )
 
 
@@ -134,8 +137,38 @@ def _spillover_without_exposure(scope: Scope, terms: Expr, recipes: list[Recipe]
         return
     own = scope.treatment if scope.treatment.isidentifier() else f"`{scope.treatment}`"
     term, likely = (levels[0].text,) * 2 if levels else (moved[0].name, f"any_nbr({own})")
+    dose = f", or `| slope={term}` for its slope" * (not levels)
     scope.note(
         f"No exposure was given, so the estimate is the direct effect of a unit's own treatment, "
-        f"and `{term}` only adjusts it. For a spillover, name one, as in `| exposure={likely}`; "
-        f"for the direct effect, say `| exposure={own}`."
+        f"and `{term}` only adjusts it. For a spillover, name one, as in `| exposure={likely}`"
+        f"{dose}; for the direct effect, say `| exposure={own}`."
     )
+
+
+def _interaction_as_subgroups(scope: Scope, program: Program) -> None:
+    """Catch `D * female`. Beside a stated exposure, a product with a measurement is adjustment."""
+    stated = program.clauses.get("exposure", program.clauses.get("slope"))
+    exposure = scope.treatment if stated is None else stated.text.strip("`")
+    waiting = [program.terms]
+    while waiting:
+        if not isinstance(item := ungroup(waiting.pop()), Chain):
+            continue
+        waiting += item.children
+        others = [child for child in item.children if child.text.strip("`") != exposure]
+        if item.operators not in (("*",), (":",)) or len(others) != 1:
+            continue
+        other = scope.resolve(others[0])
+        factor = scope.calls(other, "C", "factor", "as.factor")
+        column = scope.column_of(other.children[0] if factor and other.children else other)
+        if column is None:
+            continue
+        grouping = factor or column.binary or column.kind != "number"
+        if grouping or stated is None:
+            name = others[0].text
+            scope.note(
+                f"Terms only reduce noise, so `{item.text}` gives no effect for each value of "
+                f"`{name}`, and the estimate is the average over all units. For effects by "
+                f"subgroup and their difference, add the clause `by={name}"
+                f"{'' if grouping else f' > median({name})'}`; to adjust in this way, pass "
+                "interact=True."
+            )

@@ -32,6 +32,10 @@ class Randomisation:
     def size(self) -> int:
         return self.sampler.size
 
+    @property
+    def binary(self) -> bool:
+        return True
+
     def treated(self, assignment: np.ndarray) -> np.ndarray:
         """Return 1 for the treated units and 0 for the others, in one assignment or many."""
         return assignment

@@ -21,6 +21,8 @@ def require_few_levels(exposure: Exposure, codes: list[int]) -> None:
             f"The exposure has at least {len(codes):,} levels ({examples(levels)}), and past "
             f"{MOST_DEFAULT_LEVELS} a contrast must be named. Add `contrast=({levels[1]!r}, "
             f"{levels[0]!r})`, or use fewer levels, with a threshold such as nbr_mean(D) >= 0.5."
+            + f" For the effect of one unit more, write slope={exposure.text} instead."
+            * all(isinstance(value, int | float) for value in np.ravel(np.array(levels, object)))
         )
 
 

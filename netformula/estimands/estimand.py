@@ -7,6 +7,7 @@ Each unit has a vector X that describes its exposure, and `Z = E[X X']^-1 X`. An
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,9 +17,12 @@ from scipy import sparse
 from netformula.compiler.exposure import Exposure
 from netformula.compiler.nodes import Node
 from netformula.design.randomisation import Randomisation
+from netformula.design.sampler import MOMENTS
 from netformula.estimands.target import Target
 from netformula.estimation.aronow_samii import JointPropensities
 from netformula.estimation.regressors import Effect, Regressors
+
+_CELLS_FOR_A_MEAN = 1_000_000
 
 
 class Side(NamedTuple):
@@ -37,6 +41,10 @@ class TermMoments(ABC):
 
     undefined: np.ndarray
     exact: list[bool]
+
+    @property
+    def exact_crossed(self) -> list[bool]:
+        return self.exact
 
     @abstractmethod
     def whole(self, at: int) -> np.ndarray:
@@ -83,6 +91,10 @@ class Exposed(ABC):
     def pull(self, at: int) -> np.ndarray:
         """Return `w / E[w^2]`."""
 
+    @abstractmethod
+    def reference(self, at: int) -> np.ndarray:
+        """Return the weights of the mean outcome that a table shows beside an effect."""
+
 
 @dataclass(frozen=True, eq=False)
 class Estimand(ABC):
@@ -101,6 +113,16 @@ class Estimand(ABC):
     @abstractmethod
     def exact(self) -> bool:
         """Whether `E[X X']` was computed, and not simulated."""
+
+    @property
+    @abstractmethod
+    def possible(self) -> np.ndarray:
+        """Which of all units the design gives overlap."""
+
+    def some_draws(self, draws: int | None = None) -> Iterator[np.ndarray]:
+        """Yield some assignments: by default, enough for a mean over the target."""
+        draws = draws or int(np.clip(_CELLS_FOR_A_MEAN // len(self.target.rows), 10, 2_000))
+        return self.design.sampler.batches(0, MOMENTS, draws, "Checking the design")
 
     @property
     @abstractmethod
@@ -140,9 +162,9 @@ class Estimand(ABC):
         """Return what Aronow and Samii's variance needs."""
 
     @abstractmethod
-    def tally(self, treatment: np.ndarray, outcome: np.ndarray) -> np.ndarray:
+    def tally(self, treatment: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
         """Return one draw's part in the sums from which `truth` is computed."""
 
     @abstractmethod
     def truth(self, tally: np.ndarray) -> tuple[np.ndarray, int]:
-        """Return the true effects, and how many units the draws say too little about."""
+        """Return the true effects by outcomes, and how many units the draws say too little of."""

@@ -15,7 +15,6 @@ from netformula.compiler.exposure import UNDEFINED, Exposure
 from netformula.compiler.nodes import Node
 from netformula.design.moments import Moments
 from netformula.design.randomisation import Randomisation
-from netformula.design.sampler import MOMENTS
 from netformula.errors import NetformulaError, examples
 from netformula.estimands.contrasts import Pair, choose_contrasts, present_codes, require_few_levels
 from netformula.estimands.estimand import Estimand, Exposed, Side, TermMoments
@@ -24,7 +23,6 @@ from netformula.estimation.aronow_samii import JointPropensities
 from netformula.estimation.regressors import Effect, Regressors
 from netformula.limits import require_memory
 
-_CELLS_FOR_A_MEAN = 1_000_000
 _BYTES_A_LEVEL = 100
 
 
@@ -60,11 +58,15 @@ def contrast_levels(
 
 @dataclass(frozen=True, eq=False)
 class Levels(Estimand):
-    """`pairs` has two exposure codes an effect, and `realised` every unit's observed code."""
+    """`pairs` has two exposure codes an effect, and `realised` every unit's observed code.
+
+    Copies for other targets share the conditional means, which are over all units.
+    """
 
     pairs: list[Pair]
     moments: Moments = field(repr=False)
     realised: np.ndarray = field(repr=False)
+    _means: dict[tuple[Node, ...], Any] = field(default_factory=dict, repr=False)
 
     @cached_property
     def codes(self) -> list[int]:
@@ -88,8 +90,13 @@ class Levels(Estimand):
     def exact(self) -> bool:
         return self.moments.exact
 
+    @property
+    def possible(self) -> np.ndarray:
+        return np.all([self.moments.chance(code) > 0 for code in self.codes], axis=0)
+
     def described(self) -> dict[str, Any]:
-        return {"contrasts": self.contrasts}
+        ordered = [self.exposure.level(code) for code in self.codes] * self.exposure.is_ordered
+        return {"contrasts": self.contrasts, "ordered_levels": ordered}
 
     def side_names(self, at: int) -> list[str]:
         return [f":[T={level!r}]" for level in self.contrasts[at]]
@@ -120,7 +127,9 @@ class Levels(Estimand):
 
     def term_moments(self, nodes: list[Node], scale: np.ndarray) -> TermMoments:
         """`E[w G] = E[G | t] - E[G | t']`, and an interacted column keeps one of the two."""
-        means, exact = self.moments.conditional_means(nodes, self.codes)
+        if (key := tuple(nodes)) not in self._means:
+            self._means[key] = self.moments.conditional_means(nodes, self.codes)
+        means, exact = self._means[key]
         means = means[:, self.target.rows]
         with np.errstate(all="ignore"):
             undefined = ~np.isfinite(means.sum(axis=0))
@@ -129,12 +138,12 @@ class Levels(Estimand):
 
     def noise(self, at: int, cap: float) -> np.ndarray:
         first, second = (np.minimum(1 / self.chances[code], cap) for code in self.pairs[at])
-        return first + second
+        return (first + second) * np.square(self.target.shares)
 
     def responses(self) -> list[sparse.csr_array] | None:
         if (found := self.moments.responses(self.codes)) is None:
             return None
-        return [(found[first] - found[second])[self.target.rows] for first, second in self.pairs]
+        return [self.target.weighted_rows(found[a] - found[b]) for a, b in self.pairs]
 
     def joint(self) -> JointPropensities:
         found = self.moments.joint(self.target.rows, self.codes)
@@ -146,26 +155,23 @@ class Levels(Estimand):
         if names_own or (self.design.assignment.independent and self.exact):
             return [0.0] * len(self.pairs)
         rows, sums = self.target.rows, np.zeros((self.exposure.size, 2))
-        draws = int(np.clip(_CELLS_FOR_A_MEAN // len(rows), 10, 2_000))
-        for batch in self.design.sampler.batches(0, MOMENTS, draws, "Checking the design"):
+        for batch in self.some_draws():
             levels, own = self.codes_under(batch), self.design.treated(batch)[rows]
             for code, chances in self.chances.items():
-                weights = (levels == code) / chances[:, None]
+                weights = (levels == code) * (self.target.shares / chances)[:, None]
                 sums[code] += (weights * own).sum(), weights.sum()
         means = sums[:, 0] / np.maximum(sums[:, 1], 1)
         return [float(means[first] - means[second]) for first, second in self.pairs]
 
-    def tally(self, treatment: np.ndarray, outcome: np.ndarray) -> np.ndarray:
-        """By contrasted level and unit, the outcome's total and its count."""
-        at_level = self.codes_under(treatment) == np.array(self.codes)[:, None]
-        return np.array([at_level * outcome, at_level])
+    def tally(self, treatment: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+        """By unit and contrasted level, a count and the outcomes' totals."""
+        at_level = self.codes_under(treatment)[:, None] == np.array(self.codes)
+        return at_level[:, :, None] * np.column_stack([np.ones(len(outcomes)), outcomes])[:, None]
 
     def truth(self, tally: np.ndarray) -> tuple[np.ndarray, int]:
         """`mean_i E[Y_i | T_i = t] - mean_i E[Y_i | T_i = t']`."""
-        sums, hits = tally
-        if not (reached := (hits > 0).all(axis=0)).any():
-            return np.full(len(self.pairs), np.nan), len(reached)
-        own = (sums[:, reached] / hits[:, reached]).mean(axis=1)
+        reached = tally[:, :, 0].min(axis=1) > 0
+        own = self.target.average(tally[reached, :, 1:] / tally[reached, :, :1], reached)
         means = dict(zip(self.codes, own, strict=True))
         return np.array([means[a] - means[b] for a, b in self.pairs]), int((~reached).sum())
 
@@ -195,7 +201,7 @@ class AtLevels(Exposed):
     @cached_property
     def regressors(self) -> Regressors:
         z = np.array(list(self.weights.values())).T
-        return Regressors((z > 0).astype(float), z)
+        return Regressors.weighted((z > 0).astype(float), z, self.estimand.target.weights_in)
 
     @cached_property
     def importance(self) -> np.ndarray:
@@ -209,7 +215,7 @@ class AtLevels(Exposed):
             # A level too rare for any simulated draw counts as half a draw.
             chances[chances == 0] = 0.5 / self.estimand.design.draws
             weights[others] = 1 / chances[others]
-        return weights
+        return weights * self.estimand.target.shares
 
     @cached_property
     def place(self) -> np.ndarray:
@@ -237,7 +243,7 @@ class AtLevels(Exposed):
             "Use an exposure with fewer levels, or the default estimator.",
         )
         x = (self.level[:, None] == np.append(self.estimand.codes, others)).astype(float)
-        return Regressors(x, x * self.importance[:, None])
+        return Regressors(x, x * self.importance[:, None], self.regressors.shares)
 
     def effect(self, at: int, ht: bool = False, complete: bool = False) -> Effect:
         regressors = self._every_level if complete else self.regressors
@@ -256,3 +262,6 @@ class AtLevels(Exposed):
         (first, second), chances = self.estimand.pairs[at], self.estimand.chances
         signed = self.weights[first] - self.weights[second]
         return signed / (1 / chances[first] + 1 / chances[second])
+
+    def reference(self, at: int) -> np.ndarray:
+        return self.regressors.averaging[:, self.estimand.codes.index(self.estimand.pairs[at][1])]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from netformula.errors import NetformulaError
 
@@ -15,12 +16,15 @@ class Target:
     """Masks over all units. A unit is counted under the first reason that excludes it.
 
     `in_subset` is what the user asked for, in the words of `subset`, and `mask` what is left of it.
+    The effects are averaged with `weights`, if there are any; `weighting` is their expression.
     """
 
     mask: np.ndarray = field(repr=False)
     in_subset: np.ndarray = field(repr=False)
     excluded: dict[str, int]
     subset: str = ""
+    weights: np.ndarray | None = field(default=None, repr=False)
+    weighting: str = ""
 
     @staticmethod
     def everyone(size: int) -> Target:
@@ -40,3 +44,29 @@ class Target:
                 f"No unit is left in the target: {reasons}. Check the subset and the outcome."
             )
         return replace(self, mask=mask, excluded=excluded)
+
+    def weighted_by(self, weights: np.ndarray, text: str) -> Target:
+        own = replace(self, weights=weights, weighting=text)
+        return own.without("with a weight of 0", weights == 0)
+
+    @cached_property
+    def weights_in(self) -> np.ndarray | None:
+        """The target's own weights, with mean 1, unless all units count alike."""
+        if self.weights is None:
+            return None
+        own = self.weights[self.rows] / self.weights[self.rows].max()
+        return own / own.mean()
+
+    @property
+    def shares(self) -> np.ndarray:
+        return np.ones(len(self.rows)) if self.weights_in is None else self.weights_in
+
+    def weighted_rows(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        own = matrix[self.rows]
+        return own if self.weights is None else sparse.diags_array(self.shares).tocsr() @ own
+
+    def average(self, values: np.ndarray, among: np.ndarray) -> np.ndarray:
+        """Average the values of some of the target's units along the first axis; NaN for none."""
+        if not among.any():
+            return np.full(values.shape[1:], np.nan)
+        return np.average(values, axis=0, weights=self.shares[among])

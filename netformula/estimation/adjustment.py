@@ -69,7 +69,8 @@ def apply(weights: Weights, outcomes: np.ndarray) -> Applied:
     if not effect.ht:
         return Applied(estimates, beta, residuals, residuals, np.zeros(len(estimates)))
     adjusted = residuals + effect.regressors.x @ (means - weights.means @ beta)
-    return Applied(estimates, beta, residuals, adjusted, estimates / len(outcomes))
+    shift = effect.regressors.shared_out(estimates / len(outcomes))
+    return Applied(estimates, beta, residuals, adjusted, shift)
 
 
 def unadjusted(effect: Effect) -> Weights:
@@ -88,6 +89,8 @@ def regression(
     means, contrasts = effect.split(columns)
     moments = importance[:, None] * columns
     gram = columns.T @ moments
+    if not effect.regressors.dummies:
+        _leave_x_alone(effect, moments)
     room = len(columns) - len(effect.picks)
     independent = partial(orthonormal_basis, gram, importance.sum())
 
@@ -155,6 +158,8 @@ def _moments(effect: Effect, scores: np.ndarray, product: np.ndarray, rho: float
     """Return the R for which `g'K v = R'Y`, v being the outcome's scores."""
     regressors, moments = effect.regressors, np.empty_like(scores)
     shift = rho * product.mean(axis=0) if effect.ht else None
+    if effect.ht and regressors.shares is not None:
+        shift = (rho * product + (1 - rho) * scores).T @ regressors.shares / len(scores)
     for rows in row_blocks(moments):
         part = np.multiply(product[rows], rho, out=moments[rows])
         part += (1 - rho) * scores[rows]
@@ -162,10 +167,15 @@ def _moments(effect: Effect, scores: np.ndarray, product: np.ndarray, rho: float
             part -= shift
         part *= effect.signed[rows, None]
     if not effect.ht:
-        totals = regressors.x.T @ moments
-        for rows in row_blocks(moments):
-            moments[rows] -= times(regressors.averaging[rows], totals)
+        _leave_x_alone(effect, moments)
     return moments
+
+
+def _leave_x_alone(effect: Effect, moments: np.ndarray) -> None:
+    """Overwrite R with `(I - A X') R`, so that `R'Y` reads only what X leaves of Y."""
+    totals = effect.regressors.x.T @ moments
+    for rows in row_blocks(moments):
+        moments[rows] -= times(effect.regressors.averaging[rows], totals)
 
 
 def _weights(

@@ -98,7 +98,9 @@ def within_blocks(weights: Weights, applied: Applied, kept: np.ndarray, strata: 
         u=(c_own / retained)[:, None] * residuals + between,
         regressors=weights.effect.regressors,
         scale=scale_of(weights, kept),
-        diagonal=(weight * kept) @ residuals**2 + (sizes * kept) @ between**2 + borrowed,
+        independent=(weight * kept * residuals.T) @ residuals
+        + (sizes * kept * between.T) @ between
+        + borrowed,
         borrowed=borrowed,
         exact=exact & (c_own != 0) | absorbed & (sizes == 1),
         room=1 - columns / max(free, 1),
@@ -110,6 +112,7 @@ def within_blocks(weights: Weights, applied: Applied, kept: np.ndarray, strata: 
         ),
         signs=np.append(np.sign(excess), np.ones(len(c))),
         thinning=Thinning(probes, float(rest), float(squares @ retained / squares.sum())),
+        shared=between,
     )
 
 
@@ -148,11 +151,8 @@ def across_blocks(
     multiple, strength = strata.mean(theta), abs(response)
     totals, part = strength.sum(axis=0), surprise[:, None] * multiple
     credit = strength @ (part / np.where(totals > 0, totals, np.inf)[:, None])
-    squares = np.vstack(
-        [
-            part * (totals == 0)[:, None],
-            (surprise * np.sqrt(1 / strata.retained - 1))[:, None] * (theta - multiple),
-        ]
-    )
+    outside = part * (totals == 0)[:, None]
+    lost = (surprise * np.sqrt(1 / strata.retained - 1))[:, None] * (theta - multiple)
+    squares = np.vstack([lost, outside])
     scores = corrected_scores(weights, applied, kept, credit)
-    return replace(scores, squares=squares, signs=np.ones(len(squares)))
+    return replace(scores, squares=squares, signs=np.ones(len(squares)), shared=-outside)

@@ -20,6 +20,10 @@ METHODS = {
 VARIANCES = ("hac", "aronow-samii")
 IN_THE_FORMULA = {
     "exposure": "Y ~ X | exposure=majority(D)",
+    "slope": "Y ~ X | slope=nbr_mean(D)",
+    "by": "Y ~ X | exposure=D, by=female",
+    "takeup": "Y ~ X | exposure=D, takeup=attended",
+    "unit_weights": "Y ~ X | exposure=D, unit_weights=w",
     "treatment": "D ~ Bernoulli(0.5); Y ~ X",
     **dict.fromkeys(("cluster", "clusters"), "D ~ Cluster(village, p=0.5); Y ~ X"),
     **dict.fromkeys(("block", "blocks"), "D ~ Complete(by=school); Y ~ X"),
@@ -72,6 +76,11 @@ def choose_estimator(**options: Any) -> Estimator:
     chosen = Estimator(**options)
     check_choice("method", chosen.method, [*METHODS, *PAPER])
     check_choice("variance", chosen.variance, VARIANCES)
+    if not isinstance(chosen.weights, str) or chosen.weights.casefold() not in ("hajek", "ht"):
+        raise NetformulaError(
+            'weights= is "hajek" or "ht", the way to weight by the design. Survey weights go in '
+            f"the formula, as in `{IN_THE_FORMULA['unit_weights']}`."
+        )
     check_choice("weights", chosen.weights, ("hajek", "ht"))
     for name in ("interact", "normalize", "small_sample"):
         if not isinstance(value := getattr(chosen, name), bool | np.bool_):

@@ -14,12 +14,25 @@ from netformula.arrays import row_blocks, row_dots, times
 class Regressors:
     """`X_i` and `Z_i = E[X_i X_i']^-1 X_i` under one assignment, one row a target unit.
 
-    For exposure levels, X has a dummy a level and Z is that dummy over its propensity.
+    For exposure levels, X has a dummy a level and Z is that dummy over its propensity. `shares`
+    are the units' weights in the estimand, with mean 1, and Z has been multiplied by them.
     """
 
     x: np.ndarray
     z: np.ndarray
+    shares: np.ndarray | None = None
+    dummies: bool = True
     _low_rank: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+
+    @staticmethod
+    def weighted(
+        x: np.ndarray, z: np.ndarray, shares: np.ndarray | None, dummies: bool = True
+    ) -> Regressors:
+        return Regressors(x, z if shares is None else z * shares[:, None], shares, dummies)
+
+    def shared_out(self, totals: np.ndarray) -> np.ndarray:
+        """Return each unit's multiple of a row of values, by its weight in the estimand."""
+        return totals if self.shares is None else self.shares[:, None] * totals
 
     @cached_property
     def averaging(self) -> np.ndarray:
@@ -78,7 +91,9 @@ class Effect:
 
     @cached_property
     def units(self) -> int:
-        """The number of units that enter the effect: those at the contrasted levels."""
+        """The number of units that enter the effect: those at the contrasted levels, or all."""
+        if not self.regressors.dummies:
+            return len(self.signed)
         return int(np.count_nonzero(self.regressors.x @ np.abs(self.picks) + np.abs(self.signed)))
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -96,5 +111,5 @@ class Effect:
         scores = times(self.regressors.x, means)
         scores += centred
         scores *= self.signed[:, None]
-        scores -= scores.mean(axis=0)
+        scores -= self.regressors.shared_out(scores.mean(axis=0))
         return scores

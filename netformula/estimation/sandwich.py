@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from netformula.arrays import row_dots
+from netformula.arrays import row_dots, side_by_side
 from netformula.estimation.kernels import Kernel
 from netformula.estimation.regressors import Regressors
 from netformula.estimation.satterthwaite import Satterthwaite, fewest_degrees
@@ -63,8 +63,11 @@ class Sandwich:
 
     def finish(
         self, effects: Sequence[Scores], wanted: Sequence[bool]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the covariance of every column of scores, and each effect's df.
+    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        """Return the covariance of every column of scores, and each effect's df and forms.
+
+        An effect's forms are three matrices over its outcomes: the sandwich and two floors. The
+        variance of any combination of the outcomes is the largest of the three.
 
         Where df is not `wanted`, it is computed only if the variance's floor depends on it, and is
         otherwise a lower bound.
@@ -75,19 +78,21 @@ class Sandwich:
         degrees = np.ones(len(effects))
         degrees[exact], covariance = self._pass([effects[at] for at in exact], u)
         covariance += _squares(effects)
-        variances = np.diag(covariance) + np.concatenate([one.borrowed for one in effects])
-        diagonal = np.concatenate([one.diagonal for one in effects])
-        owner = np.repeat(np.arange(len(effects)), [one.u.shape[1] for one in effects])
-        # Scores scaled up for small blocks make the pairs' part noisy, so a negative one is shrunk.
-        trust = np.array([one.thinning.retained if one.thinning else 1.0 for one in effects])[owner]
-        variances += (1 - trust) * np.maximum(diagonal - variances, 0)
-        for at in sorted(set(owner[variances < diagonal].tolist()) - set(exact)):
-            degrees[at] = fewest_degrees(effects[at], self.pairs.row_sums)
-            if (variances < 2 / degrees[at] * diagonal)[owner == at].any():
-                degrees[at] = self._pass([effects[at]], u[:, :0])[0][0]
-        floor = np.minimum(1, 2 / degrees[owner]) * diagonal
-        np.fill_diagonal(covariance, np.maximum(variances, floor))
-        return covariance, degrees
+        forms, places = [], side_by_side([one.u for one in effects])
+        for at, (one, own) in enumerate(zip(effects, places, strict=True)):
+            covariance[own, own] += one.borrowed
+            sandwich = covariance[own, own].copy()
+            # Scores scaled up for small blocks make the pairs' part noisy: shrink a negative one.
+            trust = one.thinning.retained if one.thinning else 1.0
+            shrunk = sandwich + (1 - trust) * (one.independent - sandwich)
+            variances = np.maximum(np.diag(sandwich), np.diag(shrunk))
+            if at not in exact and (variances < one.diagonal).any():
+                degrees[at] = fewest_degrees(one, self.pairs.row_sums)
+                if (variances < 2 / degrees[at] * one.diagonal).any():
+                    degrees[at] = self._pass([one], u[:, :0])[0][0]
+            forms.append(np.array([sandwich, shrunk, min(1, 2 / degrees[at]) * one.independent]))
+            np.fill_diagonal(covariance[own, own], np.einsum("fjj->fj", forms[-1]).max(axis=0))
+        return covariance, degrees, forms
 
     def _pass(self, effects: list[Scores], u: np.ndarray) -> tuple[list[float], np.ndarray]:
         """Return the effects' df and `u'Bu`, in as few passes as the kernels allow."""
@@ -120,8 +125,12 @@ def _squares(effects: Sequence[Scores]) -> np.ndarray | float:
 
 def positive_semidefinite(covariance: np.ndarray) -> np.ndarray:
     """Set the correlation matrix's negative eigenvalues to 0, keeping each variance."""
-    if len(covariance) == 1:
+    if len(covariance) <= 1:
         return covariance
+    if not (varies := np.diag(covariance) > 0).all():
+        mended, inner = np.zeros_like(covariance), np.ix_(varies, varies)
+        mended[inner] = positive_semidefinite(covariance[inner])
+        return mended
     errors = np.sqrt(np.diag(covariance))
     values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
     if values[0] >= 0:

@@ -30,28 +30,42 @@ class Scores:
     """One effect's scores, with a column an outcome, and what its degrees of freedom need.
 
     The variance is `u'Bu + signs' squares^2 + borrowed`, where `borrowed` stands in for the units
-    that are fitted `exact`ly. `diagonal` is the variance if
-    units were independent. `scale` is the diagonal of C, and `room` is `1 - Q / (n_c - 2)`.
+    that are fitted `exact`ly. `independent` is the variance if units were independent. Both are
+    outcomes by outcomes. `scale` is the diagonal of C, and `room` is `1 - Q / (n_c - 2)`. With
+    blocks, `shared` is the part of the scores that another target in the same blocks can share, and
+    the second half of `squares` comes from it.
     """
 
     u: np.ndarray
     regressors: Regressors
     scale: np.ndarray
-    diagonal: np.ndarray
+    independent: np.ndarray
     borrowed: np.ndarray
     exact: np.ndarray
     room: float
     squares: np.ndarray | None = None
     signs: np.ndarray = field(default_factory=lambda: np.zeros(0))
     thinning: Thinning | None = None
+    shared: np.ndarray | None = None
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        return np.diag(self.independent)
+
+    @property
+    def own_squares(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """The squares that are each unit's alone, without and with their signs."""
+        if self.squares is None:
+            return None, None
+        own = slice(len(self.squares) // (1 if self.shared is None else 2))
+        return self.squares[own], self.signs[own, None] * self.squares[own]
 
 
 def uncorrected(weights: Weights, applied: Applied) -> Scores:
     """Return the paper's `e / n`."""
     u = applied.scores(weights.effect.signed / len(weights.c))
-    diagonal = np.einsum("ij,ij->j", u, u)
-    exact = np.zeros(len(u), bool)
-    return Scores(u, weights.effect.regressors, weights.c, diagonal, 0 * diagonal, exact, 1.0)
+    gram, exact = u.T @ u, np.zeros(len(u), bool)
+    return Scores(u, weights.effect.regressors, weights.c, gram, 0 * gram, exact, 1.0)
 
 
 def residual_variances(weights: Weights) -> np.ndarray:
@@ -72,8 +86,9 @@ def borrow(
 ) -> np.ndarray:
     """Return `need` times the mean `r^2 / v` of the informative units."""
     if not need or not informative.any():
-        return np.zeros(residuals.shape[1])
-    return need * (np.square(residuals[informative]) / variances[informative, None]).mean(axis=0)
+        return np.zeros((residuals.shape[1],) * 2)
+    own = residuals[informative] / np.sqrt(variances[informative, None])
+    return need * (own.T @ own) / len(own)
 
 
 def scale_of(weights: Weights, kept: np.ndarray) -> np.ndarray:
@@ -95,7 +110,7 @@ def corrected_scores(
         u=scores / np.sqrt(kept)[:, None],
         regressors=weights.effect.regressors,
         scale=scale_of(weights, kept),
-        diagonal=np.einsum("ij,ij->j", scores, scores) + borrowed,
+        independent=scores.T @ scores + borrowed,
         borrowed=borrowed,
         exact=exact,
         room=1 - int(weights.kept.sum()) / max(weights.effect.units - 2, 1),

@@ -57,10 +57,10 @@ class Columns:
             self._require_finite(at, bad, " under other assignments that the design allows")
         return found
 
-    @property
-    def exact(self) -> dict[int, bool]:
-        """Whether phi0 is exact, for each dynamic column. Asking computes it."""
-        return dict(zip(self.nodes, self.moments.exact, strict=True))
+    def exact(self, interacted: bool = False) -> dict[int, bool]:
+        """Say whether phi0 is exact, for each dynamic column. Asking computes it."""
+        found = self.moments.exact_crossed if interacted and self.nodes else self.moments.exact
+        return dict(zip(self.nodes, found, strict=True))
 
     def chosen(self, estimator: Estimator) -> np.ndarray:
         """Return the positions of the columns that an estimator uses."""
@@ -108,7 +108,7 @@ def build_columns(
             seen[:, len(nodes)], nodes[at], scale[at] = values, node, largest
         if node.dynamic or np.ptp(values) <= _CONSTANT:
             return np.zeros(len(values))
-        values -= values.mean()
+        values -= np.average(values, weights=estimand.target.weights_in)
         spread = np.abs(values).max()
         scale[at] = largest * spread
         return values / spread

@@ -75,10 +75,14 @@ class Dependence:
             return Strata.under(labels[rows], self.pairs) if np.ptp(labels[rows]) else None
         if self.responses is None:
             return None
-        if len(rows) == len(labels):
-            return Strata.under(labels, self.pairs)
-        everyone = np.arange(len(labels))
-        return Strata.under(labels, Uniform(self.distances, self.bandwidth, everyone, None))
+        return Strata.under(labels, self.everyone)
+
+    @cached_property
+    def everyone(self) -> Uniform:
+        """The uniform B over all units, in the target or not."""
+        if (size := self.distances.size) == len(self.estimand.target.rows):
+            return self.pairs
+        return Uniform(self.distances, self.bandwidth, np.arange(size), None)
 
     @cached_property
     def responses(self) -> list[sparse.csr_array] | None:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +18,11 @@ from netformula.experiment.variables import Variables
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """`factors` are the data's columns inside the dynamic terms. Only their balance is used."""
+    """`factors` are the data's columns inside the dynamic terms. Only their balance is used.
+
+    A model with subgroups, or with outcomes that are known for different units, has `parts`. Each
+    is an experiment of its own, for the `chosen` outcomes and one subgroup, `group`.
+    """
 
     inputs: Inputs = field(repr=False)
     design: Randomisation
@@ -25,6 +31,43 @@ class Experiment:
     columns: Columns
     factors: Columns
     dependence: Dependence
+    chosen: list[int] = field(default_factory=lambda: [0])
+    group: int | None = None
+    parts: tuple[Experiment, ...] = ()
+
+    @property
+    def each(self) -> tuple[Experiment, ...]:
+        """The experiments that are fitted."""
+        return self.parts or (self,)
+
+    @property
+    def name(self) -> str:
+        """What sets a part apart from the whole, if anything."""
+        names, subgroups = self.variables.names, self.variables.subgroups
+        outcomes = [names[at] for at in self.chosen] * (len(self.chosen) < len(names))
+        group = [subgroups.labels[self.group]] if subgroups and self.group is not None else []
+        return ", ".join(outcomes + group)
+
+    @cached_property
+    def places(self) -> list[tuple[int, int, int]]:
+        """Each effect's part, column of outcomes and number, by outcome and then by subgroup."""
+        return [
+            (place, part.chosen.index(outcome), at)
+            for outcome in self.chosen
+            for place, part in enumerate(self.each)
+            if outcome in part.chosen
+            for at in range(len(self.estimand.labels))
+        ]
+
+    def own(self, measured: np.ndarray | None = None) -> np.ndarray:
+        """Return this experiment's rows and columns of the outcomes and take-up."""
+        values = self.variables.measured if measured is None else measured
+        columns = self.chosen + [-1] * (self.variables.takeup is not None)
+        return values.T[columns].take(self.rows, axis=1).T
+
+    def with_each(self, change: Callable[[Experiment], Experiment]) -> Experiment:
+        """Make one change to the whole and to every part."""
+        return replace(change(self), parts=tuple(map(change, self.parts)))
 
     @property
     def rows(self) -> np.ndarray:

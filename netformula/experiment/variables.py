@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,19 @@ from netformula.compiler.data_columns import Column
 from netformula.compiler.exposure import Exposure
 from netformula.compiler.expressions import Compiler
 from netformula.compiler.missing_codes import note_missing_codes
+from netformula.compiler.nodes import Node
 from netformula.compiler.recipes import Recipe, compile_columns
 from netformula.compiler.scope import Scope
 from netformula.compiler.slips import note_slips
 from netformula.errors import NetformulaError, examples
 from netformula.estimands.target import Target
-from netformula.experiment.outcome import Outcome
+from netformula.experiment.effect_clauses import (
+    Subgroups,
+    apply_unit_weights,
+    compile_doses,
+    compile_subgroups,
+)
+from netformula.experiment.outcome import Measure, Outcome
 from netformula.experiment.subsets import apply_subsets
 from netformula.language.parser import parse_expression
 from netformula.language.syntax import Program
@@ -40,8 +48,9 @@ class Terms:
 class Variables:
     """`outcomes` is units by outcomes, with NaN for none. `eligible` is the target before overlap.
 
-    `contrast` and `bandwidth` are the formula's own. `gaps` names the exposure's columns that have
-    missing values.
+    `followed` is what `eligible` would be if every outcome were known. `doses` is empty unless the
+    effects are slopes. `contrast` and `bandwidth` are the formula's own. `gaps` names the
+    exposure's columns that have missing values.
     """
 
     names: list[str]
@@ -54,6 +63,18 @@ class Variables:
     labels: np.ndarray = field(repr=False)
     gaps: list[str]
     notes: tuple[str, ...]
+    followed: Target = field(repr=False)
+    doses: dict[str, Node] = field(default_factory=dict, repr=False)
+    subgroups: Subgroups | None = None
+    takeup: np.ndarray | None = field(default=None, repr=False)
+    takeup_name: str = ""
+
+    @cached_property
+    def measured(self) -> np.ndarray:
+        """The outcomes, and then any take-up."""
+        return (
+            self.outcomes if self.takeup is None else np.column_stack([self.outcomes, self.takeup])
+        )
 
     def refuse_undefined(self, undefined: np.ndarray) -> None:
         """Refuse an exposure that some assignment leaves without a value for these units."""
@@ -76,17 +97,29 @@ def compile_variables(
     """Compile a program in a scope that knows the treatment."""
     scope = replace(scope, notes=[], outcomes=set())
     raw, clauses = Compiler(scope), program.clauses
-    outcome = Outcome(raw, program.outcome)
+    outcome = Outcome(raw, program.outcome, clauses.get("takeup"))
     outcome.forbid(program.terms, "on the right-hand side", _MOVED)
-    exposure = _exposure(program, raw, outcome)
+    exposure, doses = _exposure(program, raw, outcome)
     terms = compile_terms(program, raw)
-    require_room(len(scope.labels), len(terms.recipes), scope.edges)
-    eligible, conditions = apply_subsets(clauses.get("subset"), subset, raw, outcome)
-    outcome.check(eligible.mask)
-    eligible = eligible.without("with no outcome", np.isnan(outcome.values))
-    eligible = _handle_missing(eligible, terms.filled, missing, scope)
+    require_room(len(scope.labels), len(terms.recipes) + len(outcome.outcomes) - 1, scope.edges)
+    asked, conditions = apply_subsets(clauses.get("subset"), subset, raw, outcome)
+    outcome.check(asked.mask)
+    outcomes = np.array([measure.values for measure in outcome.outcomes.values()]).T
+    subgroups = None
+    if "by" in clauses:
+        subgroups, asked = compile_subgroups(raw, clauses["by"], outcome, asked)
+    eligible = asked.without("with no outcome", np.isnan(outcomes).all(axis=1))
+    if outcome.takeup is not None:
+        eligible = _with_takeup(eligible, outcome.takeup, scope)
+    eligible, followed = (
+        _handle_missing(t, terms.filled, missing, scope) for t in (eligible, asked)
+    )
+    if "unit_weights" in clauses:
+        eligible = apply_unit_weights(raw, clauses["unit_weights"], outcome, eligible)
+        followed = followed.weighted_by(np.asarray(eligible.weights), eligible.weighting)
     note_slips(program, raw, terms.recipes)
-    parts = [program.outcome, program.terms, exposure.source, *conditions]
+    others = [clauses[name] for name in ("by", "unit_weights") if name in clauses]
+    parts = [*outcome.sources, program.terms, exposure.source, *conditions, *others]
     note_missing_codes(raw, parts, eligible.mask)
     if exposure.traits.networked and not scope.edges:
         raise exposure.source.error(
@@ -99,8 +132,8 @@ def compile_variables(
         bandwidth = raw.whole(clauses["bandwidth"], "bandwidth", 0, 1_000_000)
     used = sorted(exposure.traits.columns - {scope.treatment})
     return Variables(
-        names=[outcome.text],
-        outcomes=outcome.values[:, None],
+        names=[name.replace("`", "") for name in outcome.outcomes],
+        outcomes=outcomes,
         exposure=exposure,
         terms=terms,
         eligible=eligible,
@@ -109,6 +142,11 @@ def compile_variables(
         labels=scope.labels,
         gaps=[name for name in used if scope.table[name].missing.any()],
         notes=tuple(scope.notes),
+        followed=followed,
+        doses=doses,
+        subgroups=subgroups,
+        takeup=None if outcome.takeup is None else outcome.takeup.values,
+        takeup_name="" if outcome.takeup is None else outcome.takeup.text.replace("`", ""),
     )
 
 
@@ -118,13 +156,27 @@ def compile_terms(program: Program, raw: Compiler) -> Terms:
     return Terms(program.terms.text, recipes, adjusting.filled, sorted(adjusting.own_level))
 
 
-def _exposure(program: Program, raw: Compiler, outcome: Outcome) -> Exposure:
-    name, expr = raw.scope.treatment, program.clauses.get("exposure")
+def _with_takeup(target: Target, takeup: Measure, scope: Scope) -> Target:
+    if (unknown := target.mask & np.isnan(takeup.values)).any():
+        scope.note(
+            f"The take-up `{takeup.text}` is missing for {scope.name_units(unknown)}, which leave "
+            "the target. That biases the estimate if treatment decides whose is recorded. For a "
+            "unit that had no way to take the treatment up, fill in 0."
+        )
+    return target.without("with no value for take-up", unknown)
+
+
+def _exposure(
+    program: Program, raw: Compiler, outcome: Outcome
+) -> tuple[Exposure, dict[str, Node]]:
+    """Return the exposure, and its parts as doses if the effects are slopes."""
+    name, expr = raw.scope.treatment, program.clauses.get("exposure", program.clauses.get("slope"))
     if expr is None:
         plain = name.isidentifier() and name not in ("and", "or", "not")
         expr = parse_expression(name if plain else f"`{name}`")
     outcome.forbid(expr, "in the exposure", "An exposure is a function of the treatment alone.")
-    return Exposure(raw, expr)
+    doses = compile_doses(raw, expr) if "slope" in program.clauses else {}
+    return Exposure(raw, expr), doses
 
 
 def _handle_missing(target: Target, filled: dict[str, Column], rule: str, scope: Scope) -> Target:

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from netformula.arrays import side_by_side
 from netformula.errors import NetformulaError
 from netformula.estimation.options import Estimator
-from netformula.estimation.sandwich import joint_covariance, positive_semidefinite
+from netformula.estimation.sandwich import joint_covariance
 from netformula.fitting.realisation import Realisation
 from netformula.fitting.scoring import Fit, fit_effect
 
@@ -17,12 +18,17 @@ _ZERO = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """One fit an effect, and the name of the kernel that they ended up using."""
+    """One fit an effect, and the name of the kernel that they ended up using.
+
+    `covariance` runs over effects, and within each over outcomes. `df` and `forms`, which
+    `Sandwich.finish` describes, have an entry an effect.
+    """
 
     fits: list[Fit]
     covariance: np.ndarray
     df: np.ndarray
     kernel: str
+    forms: list[np.ndarray]
 
     @property
     def values(self) -> np.ndarray:
@@ -68,11 +74,11 @@ def estimate_each(
     for variance, group in waiting.items():
         wanted = [with_df is None or at < with_df for at in group for _ in range(each)]
         scores = [fit.scores for fits in group.values() for fit in fits]
-        covariance, df = draw.sandwich(variance).finish(scores, wanted)
+        covariance, df, forms = draw.sandwich(variance).finish(scores, wanted)
         for place, (at, fits) in enumerate(group.items()):
             own = slice(place * each, (place + 1) * each)
-            mended = positive_semidefinite(covariance[own, own])
-            found[at] = Estimates(fits, mended, df[own], kernel)
+            columns = slice(*(end * draw.outcomes.shape[1] for end in (own.start, own.stop)))
+            found[at] = Estimates(fits, covariance[columns, columns], df[own], kernel, forms[own])
     return [found[at] for at in range(len(estimators))]
 
 
@@ -85,9 +91,10 @@ def as_in_the_paper(draw: Realisation, estimator: Estimator, only: str | None = 
         kernel = draw.dependence.kernel(name) if hac else draw.sandwich("aronow-samii").kernel
         scores = [fit.scores for fit in fits]
         covariance = joint_covariance(scores, kernel)
-        if all(np.diag(covariance) > [_ZERO * one.diagonal[0] for one in scores]):
-            df = np.full(len(fits), np.inf)
-            return Estimates(fits, positive_semidefinite(covariance), df, name)
+        if all(np.diag(covariance) >= _ZERO * np.concatenate([one.diagonal for one in scores])):
+            places = side_by_side([one.u for one in scores])
+            forms = [np.array([covariance[own, own]] * 3) for own in places]
+            return Estimates(fits, covariance, np.full(len(fits), np.inf), name, forms)
     if not hac:
         raise NetformulaError(
             "Aronow and Samii's variance is not positive in this sample. Use "

@@ -16,18 +16,21 @@ _ZERO = 1e-10
 
 
 class Realisation:
-    """The observed experiment, or a re-randomisation of it. `outcomes` has one a column."""
+    """The observed experiment, or a re-randomisation of it.
+
+    `outcomes` has a row for each target unit. Its first columns are `named`, and must vary.
+    """
 
     def __init__(
         self,
         experiment: Experiment,
         treatment: np.ndarray | None = None,
         outcomes: np.ndarray | None = None,
+        named: bool = True,
     ) -> None:
         self.experiment, self.dependence = experiment, experiment.dependence
-        self.outcomes = (experiment.variables.outcomes if outcomes is None else outcomes)[
-            experiment.rows
-        ]
+        self.outcomes = experiment.own() if outcomes is None else outcomes
+        self.named = [experiment.variables.names[at] for at in experiment.chosen] * named
         treatment = experiment.design.observed if treatment is None else treatment
         self.exposed = experiment.estimand.under(treatment)
         self.columns = Normalised(experiment.columns, self.exposed)

@@ -13,11 +13,11 @@ import numpy as np
 from netformula.errors import NetformulaError, check_whole
 from netformula.estimation.options import Estimator
 from netformula.experiment.experiment import Experiment
-from netformula.fitting.estimates import estimate_each
-from netformula.fitting.realisation import Realisation
+from netformula.fitting.joining import Sample
 from netformula.limits import require_few_draws, require_memory
 from netformula.network.units import name_units
 from netformula.progress import progress
+from netformula.results.ratios import Ratios
 
 OutcomeFunction = Callable[[np.ndarray], Any]
 
@@ -30,14 +30,16 @@ _BYTES_A_FIT = 50
 class Draws:
     """Estimates, SEs and df as draws by estimators by contrasts; NaN where a fit failed.
 
-    `tally` is what the estimand needs of the outcomes to find the true effects.
+    `tallies` is what each part's estimand needs of the outcomes to find the true effects. `ratios`
+    is for a model with take-up.
     """
 
     estimates: np.ndarray
     errors: np.ndarray
     df: np.ndarray
     fallbacks: np.ndarray
-    tally: np.ndarray | float = 0.0
+    tallies: list[Any]
+    ratios: Ratios | None
     reasons: dict[int, str] = field(default_factory=dict)
 
 
@@ -58,9 +60,10 @@ def redraw(
     if n_jobs is not None and n_jobs != -1:
         n_jobs = check_whole("n_jobs (or -1 for all cores)", n_jobs, 1)
     require_few_draws("reps", indices.stop)
-    cells = len(indices) * len(estimators) * len(experiment.estimand.labels)
+    cells = len(indices) * len(estimators) * len(experiment.places)
     require_memory(_BYTES_A_FIT * cells, f"Keeping {cells:,} estimates", "Lower reps.")
-    _compute_shared_parts(experiment, estimators)
+    for one in experiment.each:
+        _compute_shared_parts(one, estimators)
     step = max(-(-len(indices) // _MOST_TASKS), _FEWEST_DRAWS)
     tasks = [indices[start : start + step] for start in range(0, len(indices), step)]
     work: Callable[..., Draws] = partial(_run, experiment, estimators, outcome, stream=stream)
@@ -77,7 +80,10 @@ def redraw(
             total.estimates[rows], total.errors[rows] = part.estimates, part.errors
             total.df[rows] = part.df
             total.fallbacks += part.fallbacks
-            total.tally += part.tally
+            total.tallies = [a + b for a, b in zip(total.tallies, part.tallies, strict=True)]
+            if total.ratios is not None and part.ratios is not None:
+                total.ratios.parts[rows] = part.ratios.parts
+                total.ratios.forms[rows] = part.ratios.forms
             total.reasons = part.reasons | total.reasons
             advance(len(task))
     return total
@@ -95,16 +101,21 @@ def _compute_shared_parts(experiment: Experiment, estimators: list[Estimator]) -
     if any(one.variance != "hac" for one in estimators):
         _ = dependence.joint.impossible
     if any(one.adjusts and one.normalize and not one.plain for one in estimators):
-        _ = experiment.columns.exact
+        for interacted in {one.interacted for one in estimators}:
+            experiment.columns.exact(interacted)
 
 
 def _empty(experiment: Experiment, draws: int, estimators: int) -> Draws:
-    shape = draws, estimators, len(experiment.estimand.labels)
+    shape = draws, estimators, len(experiment.places)
     return Draws(
         np.full(shape, np.nan),
         np.full(shape, np.nan),
         np.full(shape, np.nan),
         np.zeros(estimators, int),
+        [0.0] * len(experiment.each),
+        None
+        if experiment.variables.takeup is None
+        else Ratios(np.full((*shape, 2), np.nan), np.full((*shape, 3, 2, 2), np.nan)),
     )
 
 
@@ -129,7 +140,8 @@ def _run(
             values = None
             if outcome is not None:
                 values = _outcomes(experiment, outcome, treatment)
-                draws.tally += experiment.estimand.tally(treatment, values[experiment.rows, 0])
+                for at, part in enumerate(experiment.each):
+                    draws.tallies[at] += part.estimand.tally(treatment, part.own(values))
             _fit_all(experiment, estimators, treatment, values, draws, row)
     return draws
 
@@ -147,7 +159,7 @@ def _fit_all(
     try:
         # A randomisation test compares only estimates over their standard errors.
         with_df = 0 if values is None else None
-        each = estimate_each(Realisation(experiment, treatment, values), estimators, with_df)
+        each = Sample(experiment, treatment, values).estimate_each(estimators, with_df)
     except NetformulaError as error:
         each = [error] * len(estimators)
     for place, found in enumerate(each):
@@ -156,6 +168,9 @@ def _fit_all(
             continue
         draws.estimates[row, place], draws.errors[row, place] = found.values, found.errors
         draws.df[row, place] = found.df
+        if draws.ratios is not None and found.ratios is not None:
+            draws.ratios.parts[row, place] = found.ratios.parts
+            draws.ratios.forms[row, place] = found.ratios.forms
         draws.fallbacks[place] += found.kernel != experiment.dependence.form
 
 
@@ -163,18 +178,26 @@ def _outcomes(
     experiment: Experiment, outcome: OutcomeFunction, treatment: np.ndarray
 ) -> np.ndarray:
     returned = outcome(experiment.design.as_given(treatment))
+    size, width = experiment.variables.measured.shape
     try:
         values = np.asarray(returned, dtype=float)
     except (TypeError, ValueError):
         values = np.zeros(0)
-    if values.shape != treatment.shape:
+    listed = isinstance(returned, list | tuple) and values.ndim == 2
+    values = values[:, None] if values.ndim == 1 else values.T if listed else values
+    if values.shape != (size, width):
+        names = [*experiment.variables.names, experiment.variables.takeup_name][:width]
+        several = f", for each of {', '.join(names)} in a tuple" * (width > 1)
         raise NetformulaError(
-            f"outcome(d) must return one number for each of the {len(treatment):,} rows of the "
-            f"data, but it returned a {type(returned).__name__} with {values.size:,} numbers."
+            f"outcome(d) must return one number for each of the {size:,} rows of the "
+            f"data{several}, but it returned a {type(returned).__name__} with {values.size:,} "
+            "numbers."
         )
-    if (bad := experiment.estimand.target.mask & ~np.isfinite(values)).any():
-        raise NetformulaError(
-            f"outcome(d) returned a missing or infinite value for "
-            f"{name_units(experiment.inputs.labels, bad)}. Every unit in the target needs a number."
-        )
-    return values[:, None]
+    for part in experiment.each:
+        if (bad := ~np.isfinite(part.own(values)).all(axis=1)).any():
+            raise NetformulaError(
+                f"outcome(d) returned a missing or infinite value for "
+                f"{name_units(experiment.inputs.labels[part.rows], bad)}. Every unit in the target "
+                "needs a number."
+            )
+    return values

@@ -52,7 +52,12 @@ def fit_effect(draw: Realisation, at: int, estimator: Estimator, kernel: str) ->
     weights = weigh(draw.columns, at, estimator, multiply)
     applied = adjustment.apply(weights, draw.outcomes)
     scores = _scores(draw, at, estimator, weights, applied)
-    _require_residuals(draw, at, weights, scores)
+    explained = scores.diagonal <= _EXPLAINED * (np.square(weights.c) @ np.square(draw.outcomes))
+    _require_residuals(draw, at, explained, scores)
+    if explained.any():  # as take-up is when everyone complies: what is left is rounding error
+        parts = applied.residuals, applied.weighted, applied.shift
+        applied = Applied(applied.estimates, applied.beta, *(part * ~explained for part in parts))
+        scores = _scores(draw, at, estimator, weights, applied)
     beta = np.where(weights.kept[:, None], applied.beta, np.nan)
     about = weights.unstable, weights.rho, weights.contrasts, weights.spreads
     exact = weights.c[scores.exact]
@@ -60,12 +65,9 @@ def fit_effect(draw: Realisation, at: int, estimator: Estimator, kernel: str) ->
     return Fit(applied.estimates, scores, beta, *about, share)
 
 
-def _require_residuals(draw: Realisation, at: int, weights: Weights, scores: Scores) -> None:
-    sizes = np.square(weights.c) @ np.square(draw.outcomes)
-    for name, left, size in zip(
-        draw.experiment.variables.names, scores.diagonal, sizes, strict=True
-    ):
-        if left <= _EXPLAINED * size:
+def _require_residuals(draw: Realisation, at: int, explained: np.ndarray, scores: Scores) -> None:
+    for name, flat in zip(draw.named, explained, strict=False):
+        if flat:
             raise NetformulaError(
                 f"No standard error can be estimated: the outcome `{name}` does not vary within "
                 "the exposure levels, or the right-hand side, with any blocks, fits it exactly. "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-CLAUSES = ("exposure", "contrast", "subset", "bandwidth")
+CLAUSES = ("exposure", "slope", "contrast", "subset", "by", "takeup", "unit_weights", "bandwidth")
 # Each statement's shortest form, by its name. A design's class adds its own.
 DESIGNS: dict[str, str] = {}
 

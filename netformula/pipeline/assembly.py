@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from netformula.checks.subjects import Examined
+from netformula.checks.measurements import balance_threshold, neighbourhood_figures
+from netformula.checks.subjects import Examined, Weighting
 from netformula.estimation.options import Estimator
 from netformula.experiment.experiment import Experiment
 from netformula.experiment.inputs import dropped_edges
+from netformula.experiment.parts import takeup_names
+from netformula.fitting.joining import Joined
 from netformula.network.graph import Graph
 from netformula.report.diagnostics import Diagnostics
 from netformula.results.fit_facts import Facts
@@ -27,8 +31,10 @@ def _network(graph: Graph) -> dict[str, Any]:
 def setting_of(experiment: Experiment) -> Setting:
     inputs, design, estimand = experiment.inputs, experiment.design, experiment.estimand
     terms, dependence = experiment.variables.terms, experiment.dependence
+    variables, groups = experiment.variables, dict.fromkeys(p.group for p in experiment.each)
+    subgroups = variables.subgroups
     return Setting(
-        outcome=_unquoted(experiment.variables.names[0]),
+        outcome=", ".join(variables.names),
         terms=_unquoted(terms.text),
         treatment=design.treatment,
         exposure=_unquoted(estimand.exposure.text),
@@ -52,28 +58,74 @@ def setting_of(experiment: Experiment) -> Setting:
         bandwidth=dependence.bandwidth,
         automatic=dependence.automatic,
         kernel=dependence.form,
+        outcomes=variables.names * (len(variables.names) > 1),
+        by=subgroups.text if subgroups else "",
+        groups=[subgroups.labels[group or 0] for group in groups] if subgroups else [],
+        sizes=[len(experiment.each[part].rows) for part, _, _ in experiment.places],
+        takeup=variables.takeup_name,
+        unit_weights=estimand.target.weighting,
         **estimand.described(),
     )
 
 
-def facts_of(setting: Setting, fit: Examined, unadjusted: np.ndarray) -> Facts:
-    betas = []
-    for at, one in enumerate(fit.found.fits):
+def facts_of(setting: Setting, fits: list[Examined], found: Joined, plain: Joined | None) -> Facts:
+    """`fits` has one entry a part, and `plain` is Hajek's fit."""
+    betas: list[dict[str, float]] = []
+    baseline, routes = [], max((fit.phi0_routes for fit in fits), key=len)
+    for part, column, at in found.places:
+        fit = fits[part]
         names, scale = fit.experiment.columns.named(at, fit.estimator)
-        named = zip(names, (one.beta[:, 0] / scale).tolist(), strict=True)
+        beta = fit.found.fits[at].beta
+        own = beta[:, column]
+        if found.ratios is not None:  # the coefficients for Y - effect W
+            own = own - found.values[len(betas)] * beta[:, -1]
+        named = zip(names, (own / scale).tolist(), strict=True)
         betas.append({name: value for name, value in named if not np.isnan(value)})
+        baseline.append(float(fit.draw.exposed.reference(at) @ fit.draw.outcomes[:, column]))
+    first = reduced = None
+    if found.first is not None and found.reduced is not None:
+        stage = replace(setting, takeup="", stage="reduced")
+        reduced = facts_of(stage, fits, found.reduced, plain and plain.reduced)
+        first = _first_stage(setting, facts_of(stage, fits, found.first, plain and plain.first))
     return Facts(
         setting=setting,
-        estimator=fit.estimator,
-        estimates=fit.found.values,
-        covariance=fit.found.covariance,
-        unadjusted=unadjusted,
-        kernel=fit.found.kernel,
+        estimator=fits[0].estimator,
+        estimates=found.values,
+        covariance=found.covariance,
+        unadjusted=np.full(len(betas), np.nan) if plain is None else plain.errors,
+        kernel=found.kernel,
         betas=betas,
-        exact_phi0=sum(fit.phi0_routes),
-        simulated_phi0=len(fit.phi0_routes) - sum(fit.phi0_routes),
-        df=fit.found.df,
-        counted=_counted(fit.experiment, fit.estimator),
+        exact_phi0=sum(routes),
+        simulated_phi0=len(routes) - sum(routes),
+        df=found.df,
+        counted=_counted(fits[0].experiment, fits[0].estimator),
+        baseline=baseline,
+        ratios=found.ratios,
+        first=first,
+        reduced=reduced,
+    )
+
+
+def _first_stage(setting: Setting, facts: Facts) -> Facts:
+    """Name take-up as the outcome. Outcomes that are known for the same units share one."""
+    each = len(facts.estimates) // max(len(setting.outcomes), 1)
+    shared = (facts.estimates.reshape(-1, each) == facts.estimates[:each]).all()
+    kept, names = slice(each if shared else None), takeup_names(setting.takeup, setting.outcomes)
+    return replace(
+        facts,
+        setting=replace(
+            facts.setting,
+            outcome=setting.takeup,
+            outcomes=[] if shared else names,
+            sizes=setting.sizes[kept],
+            stage="first",
+        ),
+        estimates=facts.estimates[kept],
+        covariance=facts.covariance[kept, kept],
+        unadjusted=facts.unadjusted[kept],
+        betas=facts.betas[kept],
+        df=facts.degrees[kept],
+        baseline=facts.baseline[kept],
     )
 
 
@@ -88,34 +140,46 @@ def _counted(experiment: Experiment, estimator: Estimator) -> list[str]:
     return ["ties"] * learned + ["blocks"] * (dependence.strata is not None)
 
 
-def diagnostics_of(fit: Examined, warnings: list[str]) -> Diagnostics:
-    design, labels = fit.experiment.design, fit.experiment.estimand.labels
+def diagnostics_of(
+    facts: Facts,
+    whole: Weighting,
+    fits: list[Examined],
+    found: Joined,
+    response: list[dict[str, Any]],
+    warnings: list[str],
+) -> Diagnostics:
+    design, labels = whole.draw.experiment.design, facts.setting.short_labels
     dropped: dict[str, list[str]] = {}
     unstable: dict[str, None] = {}
-    for at, one in enumerate(fit.found.fits):
-        names = fit.experiment.columns.named(at, fit.estimator)[0]
+    rho: dict[str, float] = {}
+    for label, (part, _, at) in zip(labels, found.places, strict=True):
+        one = fits[part].found.fits[at]
+        names = fits[part].experiment.columns.named(at, facts.estimator)[0]
         for name, beta, harmful in zip(names, one.beta[:, 0], one.unstable, strict=True):
             if np.isnan(beta):
-                dropped.setdefault(name, []).append(labels[at])
+                dropped.setdefault(name, []).append(label)
             if harmful:
                 unstable[name] = None
+        rho |= {} if one.rho is None else {label: one.rho}
 
     def listed(name: str) -> str:
         return name + f" for {' and '.join(dropped[name])}" * (len(dropped[name]) < len(labels))
 
-    fits = zip(labels, fit.found.fits, strict=True)
+    balance = [row for fit in fits for row in fit.balance]
     return Diagnostics(
-        len(fit.experiment.rows),
-        [level.figures for level in fit.levels],
-        fit.balance,
-        fit.balance_threshold,
-        fit.near,
+        facts.setting.nobs,
+        [level.figures for level in whole.levels],
+        balance,
+        balance_threshold(len(balance)),
+        neighbourhood_figures(whole.draw.dependence, facts.estimator),
         {
             "observed": float(design.treated(design.observed).mean()),
             "expected": float(design.assignment.marginal.mean()),
         },
-        {label: one.rho for label, one in fits if one.rho is not None},
+        rho,
         [listed(name) for name in dropped],
         warnings,
         [listed(name) for name in unstable if name in dropped],
+        [dose.figures for dose in whole.doses],
+        response,
     )

@@ -13,6 +13,7 @@ from netformula.design.sampler import REFERENCE
 from netformula.errors import NetformulaError
 from netformula.experiment.columns import build_columns, with_indicators
 from netformula.experiment.experiment import Experiment
+from netformula.experiment.parts import split
 from netformula.experiment.variables import Terms, compile_terms
 from netformula.language.parser import parse
 from netformula.pipeline.stages import compile_experiment, open_scope
@@ -45,4 +46,4 @@ def blind(experiment: Experiment) -> Experiment:
     terms, drawn = max(found, key=lambda one: len(one[0].recipes))
     recipes = with_indicators(terms, experiment.rows)
     columns = build_columns(recipes, experiment.estimand, drawn, inputs.labels)
-    return replace(experiment, columns=columns)
+    return split(replace(experiment, columns=columns), terms)

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
 
 from netformula.checks.adjustment_guards import ADJUSTMENT
+from netformula.checks.attrition import response_rates
 from netformula.checks.design_guards import DESIGN, MEANING
+from netformula.checks.dose_guards import DOSE, TAKEUP
 from netformula.checks.level_guards import LEVEL
-from netformula.checks.subjects import Examined, levels_of
+from netformula.checks.subjects import Examined, Weighting
 from netformula.checks.variance_guards import VARIANCE
-from netformula.errors import NetformulaError
+from netformula.errors import NetformulaError, examples
 from netformula.estimation.options import Estimator
 from netformula.experiment.experiment import Experiment
-from netformula.fitting.estimates import Estimates, as_in_the_paper, estimate_each
+from netformula.fitting.estimates import as_in_the_paper
+from netformula.fitting.joining import Joined, Sample
 from netformula.fitting.realisation import Realisation
 from netformula.limits import require_room
 from netformula.pipeline.assembly import diagnostics_of, facts_of, setting_of
@@ -27,40 +31,77 @@ class Fitter:
 
     def __init__(self, experiment: Experiment) -> None:
         self.experiment, self.setting = experiment, setting_of(experiment)
-        self.observed = Realisation(experiment)
-        self.levels = levels_of(self.observed)
+        self.sample = Sample(experiment)
+        self.weightings = [Weighting(draw) for draw in self.sample.draws]
+        self.whole = Weighting(Realisation(experiment)) if experiment.parts else self.weightings[0]
 
     def fit(self, estimator: Estimator) -> tuple[Facts, Diagnostics]:
         """Return the result's values, with its warnings recorded but not yet issued."""
         experiment = self.experiment
         edges = sum(graph.adjacency.nnz for graph in experiment.inputs.graphs.values())
         require_room(experiment.design.size, len(experiment.columns.named(0, estimator)[0]), edges)
-        found, unadjusted = self._estimate(estimator)
-        fit = Examined(self.observed, self.levels, estimator, found)
-        warnings = [*self._shared_warnings, *VARIANCE.run(fit).values()]
-        warnings += ADJUSTMENT.run(fit).values()
-        return facts_of(self.setting, fit, unadjusted), diagnostics_of(fit, warnings)
+        found, plain = self._estimate(estimator)
+        fits = self.examine(self.sample, found, estimator)
+        facts = facts_of(self.setting, fits, found, plain)
+        own = self._by_part(VARIANCE.run(fit) | ADJUSTMENT.run(fit) for fit in fits)
+        warnings = [*self._shared_warnings, *own, *TAKEUP.run(facts).values()]
+        return facts, diagnostics_of(facts, self.whole, fits, found, self._response, warnings)
+
+    def examine(self, sample: Sample, found: Joined, estimator: Estimator) -> list[Examined]:
+        parts = zip(sample.draws, self.weightings, found.parts, strict=True)
+        return [Examined(draw, weighting, estimator, own) for draw, weighting, own in parts]
+
+    @cached_property
+    def _response(self) -> list[dict[str, object]]:
+        return response_rates(self.experiment)
 
     @cached_property
     def _shared_warnings(self) -> list[str]:
         design = DESIGN.run(self.experiment)
-        levels = [text for level in self.levels for text in LEVEL.run(level, design).values()]
+        weights = self._by_part(
+            {
+                f"{name} {at}": text
+                for at, found in enumerate(
+                    [LEVEL.run(level, design) for level in one.levels]
+                    + [DOSE.run(dose, design) for dose in one.doses]
+                )
+                for name, text in found.items()
+            }
+            for one in self.weightings
+        )
         meaning = MEANING.run(self.experiment).values()
-        return [*self.experiment.notes, *design.values(), *levels, *meaning]
+        return [*self.experiment.notes, *design.values(), *weights, *meaning]
 
-    def _estimate(self, estimator: Estimator) -> tuple[Estimates, np.ndarray]:
-        """Return the estimates, and Hajek's standard errors beside them."""
+    def _by_part(self, found: Iterable[dict[str, str]]) -> list[str]:
+        """Give each guard's warning once, and say which parts of the model it concerns."""
+        each, guards = self.experiment.each, dict[str, dict[str, str]]()
+        for part, own in zip(each, found, strict=True):
+            for name, text in own.items():
+                guards.setdefault(name, {})[part.name] = text
+        warnings = []
+        for texts in guards.values():
+            (first, text), *others = texts.items()
+            if len(texts) < len(each) or len(set(texts.values())) > 1:
+                also = examples([f"[{name}]" for name, _ in others])
+                text = f"For {first}: {text}" + f" The like holds for {also}." * bool(others)
+            warnings.append(text)
+        return warnings
+
+    def _estimate(self, estimator: Estimator) -> tuple[Joined, Joined | None]:
+        """Return the estimates, and Hajek's beside them if those can be had."""
         hajek = Estimator("hajek", small_sample=estimator.small_sample, variance=estimator.variance)
-        adjusted = estimator.weights == "ht" or len(self.experiment.columns.chosen(estimator))
+        columns = np.sum([len(part.columns.chosen(estimator)) for part in self.experiment.each])
+        adjusted = estimator.weights == "ht" or columns > 0
         together = [hajek] if adjusted and estimator.small_sample else []
-        found, *beside = estimate_each(self.observed, [estimator, *together], with_df=1)
+        found, *beside = self.sample.estimate_each([estimator, *together], 1, covary=True)
         if isinstance(found, NetformulaError):
             raise found
         plain = beside[0] if beside else found
         if adjusted and not together:
             try:
-                plain = as_in_the_paper(self.observed, hajek, found.kernel)
+                pairs = zip(self.sample.draws, found.parts, strict=True)
+                own = [as_in_the_paper(draw, hajek, part.kernel) for draw, part in pairs]
+                plain = self.sample.join([*own], hajek)
             except NetformulaError as error:
                 plain = error
-        failed = np.full(len(found.df), np.nan)
-        return found, failed if isinstance(plain, NetformulaError) else plain.errors
+        return found, None if isinstance(plain, NetformulaError) else plain

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from netformula.compiler.affine import expand_products, linearise
-from netformula.errors import NetformulaError, check_whole
+from netformula.errors import MissingAttribute, NetformulaError, check_whole
 from netformula.estimands.estimand import Estimand
 from netformula.estimands.levels import Levels
+from netformula.estimands.slopes import Slopes
 from netformula.estimation.options import Estimator
 from netformula.experiment.experiment import Experiment
-from netformula.fitting.realisation import Realisation
+from netformula.fitting.joining import Sample
 from netformula.limits import require_memory
 from netformula.report.explanation import Explanation
 from netformula.results.setting import Setting
@@ -29,7 +30,9 @@ def explain(experiment: Experiment, setting: Setting) -> Explanation:
             rows.append((name, False, False, "centred (static)"))
             continue
         affine = linearise(columns.nodes[at], np.full(experiment.design.size, 0.5)) is not None
-        rows.append((name, True, affine, f"phi0, {'exact' if columns.exact[at] else 'simulated'}"))
+        rows.append(
+            (name, True, affine, f"phi0, {'exact' if columns.exact()[at] else 'simulated'}")
+        )
     return Explanation(setting, rows)
 
 
@@ -38,26 +41,35 @@ def _levels(estimand: Estimand, codes: Any) -> pd.Index:
     return pd.Index(levels, tupleize_cols=False)
 
 
-def exposure(estimand: Estimand, index: pd.Index) -> pd.Series:
+def exposure(estimand: Estimand, index: pd.Index) -> pd.Series | pd.DataFrame:
+    if isinstance(estimand, Slopes):
+        doses = pd.DataFrame(estimand.moments.observed.copy(), index, estimand.doses)
+        return doses.iloc[:, 0] if len(estimand.doses) == 1 else doses
     assert isinstance(estimand, Levels)
     codes, place = np.unique(estimand.realised, return_inverse=True)
     return pd.Series(_levels(estimand, codes)[place], index, name=estimand.exposure.text)
 
 
 def propensity(estimand: Estimand, index: pd.Index) -> pd.DataFrame:
-    assert isinstance(estimand, Levels)
+    if not isinstance(estimand, Levels):
+        raise MissingAttribute(
+            "A slope has no exposure levels, and so no propensities. model.exposure has the doses, "
+            "and result.diagnostics().doses says how much the design lets them vary."
+        )
     table = estimand.moments.propensity
     codes = estimand.exposure.ordered(np.flatnonzero(np.diff(table.indptr)))
     require_memory(8.0 * len(index) * len(codes), "model.propensity", "Use fewer exposure levels.")
     return pd.DataFrame(table[:, codes].toarray(), index, _levels(estimand, codes))
 
 
-def auxiliary(draw: Realisation, at: int, estimator: Estimator, index: pd.Index) -> pd.DataFrame:
-    experiment = draw.experiment
-    if check_whole("contrast", at, 0) >= (effects := len(experiment.estimand.labels)):
-        raise NetformulaError(f"contrast must be a position from 0 to {effects - 1}.")
-    names, scale = experiment.columns.named(at, estimator)
-    return pd.DataFrame(draw.columns.matrix(at, estimator) * scale, index[experiment.rows], names)
+def auxiliary(sample: Sample, effect: int, estimator: Estimator, index: pd.Index) -> pd.DataFrame:
+    if check_whole("contrast", effect, 0) >= len(places := sample.whole.places):
+        raise NetformulaError(f"contrast must be a position from 0 to {len(places) - 1}.")
+    part, _, at = places[effect]
+    draw = sample.draws[part]
+    names, scale = draw.experiment.columns.named(at, estimator)
+    values = draw.columns.matrix(at, estimator) * scale
+    return pd.DataFrame(values, index[draw.experiment.rows], names)
 
 
 def operators(experiment: Experiment) -> sparse.COO:

@@ -11,10 +11,13 @@ from netformula.compiler.scope import Scope
 from netformula.design.randomisation import Randomisation
 from netformula.estimands.estimand import Estimand
 from netformula.estimands.levels import contrast_levels
+from netformula.estimands.slopes import fit_slopes
 from netformula.experiment.columns import build_columns, factors_of, with_indicators
 from netformula.experiment.dependence import find_dependence
+from netformula.experiment.effect_clauses import check_clauses
 from netformula.experiment.experiment import Experiment
 from netformula.experiment.inputs import Inputs
+from netformula.experiment.parts import split
 from netformula.experiment.treatment import bind_design
 from netformula.experiment.variables import Variables, compile_variables
 from netformula.language.parser import parse
@@ -27,7 +30,10 @@ def compile_experiment(
     """Run the stages. Without a `frame`, the inputs must hold every column that is used."""
     program = program or parse(inputs.spec)
     scope = open_scope(inputs, program, frame)
-    design = bind_design(program, inputs.design, scope, inputs.draws, inputs.seed)
+    check_clauses(program, inputs.contrast is not None)
+    design = bind_design(
+        _dose_as_exposure(program), inputs.design, scope, inputs.draws, inputs.seed
+    )
     scope = replace(scope, treatment=design.treatment, observed=design.observed)
     variables = compile_variables(
         _overridden(program, inputs), scope, inputs.subset, inputs.missing
@@ -40,7 +46,8 @@ def compile_experiment(
     dependence = find_dependence(estimand, graphs, bandwidth, inputs.kernel)
     inputs = replace(inputs, columns=scope.table.used)
     factors = factors_of(columns, inputs.columns)
-    return Experiment(inputs, design, variables, estimand, columns, factors, dependence)
+    stages = design, variables, estimand, columns, factors, dependence
+    return split(Experiment(inputs, *stages, chosen=list(range(len(variables.names)))))
 
 
 def open_scope(inputs: Inputs, program: Program, frame: pd.DataFrame | None = None) -> Scope:
@@ -51,6 +58,8 @@ def open_scope(inputs: Inputs, program: Program, frame: pd.DataFrame | None = No
 def choose_estimand(design: Randomisation, variables: Variables, contrast: object) -> Estimand:
     named = variables.contrast if contrast is None else contrast
     given = design, variables.exposure, variables.eligible
+    if variables.doses:
+        return fit_slopes(*given, variables.doses, variables.refuse_undefined)
     return contrast_levels(*given, named, variables.refuse_undefined)
 
 
@@ -59,3 +68,9 @@ def _overridden(program: Program, inputs: Inputs) -> Program:
     given = {"contrast": inputs.contrast, "bandwidth": inputs.bandwidth}
     clauses = {name: expr for name, expr in program.clauses.items() if given.get(name) is None}
     return replace(program, clauses=clauses)
+
+
+def _dose_as_exposure(program: Program) -> Program:
+    """A treatment that no design names is looked for in the exposure, or else in the dose."""
+    dose = program.clauses.get("slope")
+    return program if dose is None else replace(program, clauses={"exposure": dose})

@@ -11,9 +11,9 @@ import pandas as pd
 from netformula.errors import NetformulaError, check_choice, check_whole
 from netformula.estimation.options import other_name
 from netformula.report import prose
+from netformula.report.cells import degrees_cell, interval_header
 from netformula.report.document import Cell, Document, Grid, decimals_for, figure
 from netformula.report.printable import Page, Report
-from netformula.report.summary import degrees_cell, interval_header
 from netformula.results.fit_facts import Fitted
 from netformula.results.inference import without_infinities
 from netformula.results.setting import Setting
@@ -95,14 +95,13 @@ class Comparison(Report, Generic[Result], kind="comparison"):
         for at, row in enumerate(self._rows(alpha)):
             label, biased = row["estimator"], row["estimator"] in self._biased
             contrast = setting.short_labels[at // len(self._labels)]
-            name = label + " (biased)" * biased + f", {contrast}" * (len(setting.contrasts) > 1)
+            name = label + " (biased)" * biased + f", {contrast}" * (len(setting.labels) > 1)
             rows.append((name, None if label in self.failures else row | {"biased": biased}))
         ax = plots.intervals(ax, rows, setting.outcome, "Estimator", alpha)
         for edge in range(len(self._labels), len(rows), len(self._labels)):
             ax.axhline(edge - 0.5, color="0.8", linewidth=0.8)
-        return plots.titled(
-            ax, f"Exposure: {setting.labels[0] if len(setting.labels) == 1 else setting.exposure}"
-        )
+        alone = len(setting.labels) == 1 and not setting.doses
+        return plots.titled(ax, setting.title + f", {setting.effects[0]}" * alone)
 
     def _notes(self, shown: list[str]) -> list[str]:
         """Explain the failures and the biased rows among the estimators shown."""

@@ -53,12 +53,31 @@ class Diagnostics(Report, kind="diagnostics"):
     dropped: list[str]
     warnings: list[str]
     unstable: list[str] = field(default_factory=list)
+    _doses: list[dict[str, Any]] = field(default_factory=list)
+    _response: list[dict[str, Any]] = field(default_factory=list)
 
     @property
     def levels(self) -> pd.DataFrame:
         """Units, effective sample size, weights and the propensity range, by contrasted level."""
+        if not self._levels:
+            return pd.DataFrame(index=pd.Index([], name="level"))
         frame = pd.DataFrame(self._levels).drop(columns="histogram")
         return frame.set_index("level")
+
+    @property
+    def doses(self) -> pd.DataFrame:
+        """Each dose's mean and range, and the least and the most SD that the design gives a unit.
+
+        `spread` is the dose's variance over the design's, which should be near 1.
+        """
+        return pd.DataFrame(self._doses or {"dose": []}).set_index("dose")
+
+    @property
+    def response(self) -> pd.DataFrame:
+        """The weighted share of units that have each outcome, by level. Empty if all of them do."""
+        return pd.DataFrame(
+            self._response, columns=["outcome", "level", "response_rate", "missing"]
+        )
 
     @property
     def balance(self) -> pd.DataFrame:
@@ -92,6 +111,24 @@ class Diagnostics(Report, kind="diagnostics"):
             for row in sorted(self._balance, key=lambda row: -abs(row["z"]))
         ]
 
+    def _exposure_grid(self) -> Grid:
+        return self._dose_grid() if self._doses else self._level_grid()
+
+    def _dose_grid(self) -> Grid:
+        header = ["Dose", "Mean", "Range", "SD by design", "Spread", "Effective size"]
+        rows: list[list[Cell]] = [
+            [
+                dose["dose"],
+                general(dose["mean"]),
+                (f"{dose['lowest']:.3g} to {dose['highest']:.3g}", ""),
+                (f"{dose['sd_min']:.3g} to {dose['sd_max']:.3g}", ""),
+                figure(dose["spread"], 2),
+                whole(dose["effective_size"]),
+            ]
+            for dose in self._doses
+        ]
+        return Grid(header, rows)
+
     def _level_grid(self) -> Grid:
         header = ["Exposure level", "Units", "Effective size", "Weight total / n", "Propensity"]
         rows: list[list[Cell]] = [
@@ -108,17 +145,24 @@ class Diagnostics(Report, kind="diagnostics"):
 
     def _document(self) -> Document:
         near, share = self.neighbourhoods, self.treated_share
+        largest = max((level["largest_weight"] for level in self._levels), default=0)
         lines = {
             "Target units": f"{self.nobs:,}",
             "Treated share": f"{share['observed']:.3f} observed, {share['expected']:.3f} expected",
-            "Largest weight": f"{max(level['largest_weight'] for level in self._levels):,.1f}",
+            "Largest weight": f"{largest:,.1f}" * bool(self._levels),
             "Neighbourhoods": f"mean {near['mean']:,.1f} units ({near['share']:.1%} of the target),"
             f" median {near['median']:,.0f}, largest {near['max']:,.0f}",
             "Shrinkage rho": ", ".join(f"{rho:.3f} for {label}" for label, rho in self.rho.items())
             + " (1 is the paper's ND, 0 is least squares)" * bool(self.rho),
             "Dropped columns": examples(self.dropped, 20) or "none",
         }
-        grids = [Grid(None, [[k, v] for k, v in lines.items() if v]), self._level_grid()]
+        grids = [Grid(None, [[k, v] for k, v in lines.items() if v]), self._exposure_grid()]
+        if self._response:
+            rates: list[list[Cell]] = [
+                [r["outcome"], repr(r["level"]), figure(r["response_rate"], 3), whole(r["missing"])]
+                for r in self._response
+            ]
+            grids.append(Grid(["Outcome", "Exposure level", "Response rate", "Missing"], rates))
         if worst := self._worst():
             rows: list[list[Cell]] = [
                 [label, general(row["difference"]), general(row["se"]), figure(row["z"], 2)]
@@ -135,6 +179,11 @@ class Diagnostics(Report, kind="diagnostics"):
         for row in figures["levels"]:
             level = f"level {row.pop('level')!r}"
             records += [["levels", level, key, value] for key, value in row.items()]
+        for row in figures["doses"]:
+            records += [["doses", row["dose"], key, row[key]] for key in list(row)[1:]]
+        for row in figures["response"]:
+            item = f"{row['outcome']}, level {row['level']!r}"
+            records += [["response", item, key, row[key]] for key in ("response_rate", "missing")]
         for label, row in self._worst():
             records += [["balance", label, key, row[key]] for key in ("difference", "se", "z")]
         for group in ("neighbourhoods", "treated_share", "rho"):

@@ -33,7 +33,9 @@ class Explanation(Report, kind="explanation"):
             "Target": prose.target(setting),
             "Left out": prose.left_out(setting),
             "Missing": prose.missing(setting) if setting.filled else "",
-            "Propensities": "exact" if setting.exact_propensities else prose.simulation(setting),
+            "Dose moments" if setting.doses else "Propensities": "exact"
+            if setting.exact_propensities
+            else prose.simulation(setting),
         }
         grids = [Grid(None, [[label, text] for label, text in lines.items() if text])]
         rows: list[list[Cell]] = [

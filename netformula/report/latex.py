@@ -60,7 +60,7 @@ def _letter(letter: str) -> str:
 
 def escape(cell: Cell) -> str:
     if isinstance(cell, tuple):
-        digits = cell[0].replace("-", "$-$")
+        digits = cell[0].replace("-", "$-$").replace("inf", r"$\infty$")
         # Stars hang outside the column, so that the digits stay aligned.
         return (f"{{{digits}}}" if digits[:1] == "[" else digits) + (
             rf"\rlap{{$^{{{cell[1]}}}$}}" if cell[1] else ""

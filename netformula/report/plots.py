@@ -68,9 +68,42 @@ def intervals(
             )
             continue
         colour, fill = (_GREY, "white") if effect.get("biased") else ("black", "black")
-        ax.plot([effect["ci_low"], effect["ci_high"]], [at, at], "|-", color=colour)
+        if np.isinf(effect["ci_low"]):
+            edges = ax.get_yaxis_transform()
+            arrows = {"arrowstyle": "<->", "color": colour, "linewidth": 1.5}
+            ax.annotate("", (0, at), (1, at), edges, edges, arrows)
+            ax.text(0.97, at - 0.08, "unbounded", transform=edges, ha="right", size="small")
+        else:
+            ax.plot([effect["ci_low"], effect["ci_high"]], [at, at], "|-", color=colour)
         ax.plot(effect["estimate"], at, "o", color=colour, markerfacecolor=fill)
     ax.set_xlabel(_text(f"Effect on {outcome}, with {100 * (1 - alpha):g}% interval"))
+    return ax
+
+
+def curves(
+    ax: Axes | None,
+    levels: list[Any],
+    lines: dict[str, dict[Any, dict[str, float]]],
+    exposure: str,
+    label: str,
+) -> Axes:
+    """Draw estimates with their intervals over ordered levels, one line for each name."""
+    ax = _axes(ax, 3.8)
+    numbers = all(isinstance(level, int | float) for level in levels)
+    places = np.array(levels if numbers else range(len(levels)), dtype=float)
+    step = np.diff(places).min() * min(0.1, 0.5 / len(lines))
+    for at, (name, points) in enumerate(lines.items()):
+        x = places + step * (at - (len(lines) - 1) / 2)
+        y, low, high = (
+            [points[t][key] for t in levels] for key in ("estimate", "ci_low", "ci_high")
+        )
+        ax.vlines(x, low, high, color="black", linewidth=1)
+        fill = "white" if at % 2 else "black"
+        ax.plot(x, y, f"k{_MARKERS[at % 6]}{_LINES[at % 4]}", mfc=fill, label=_text(name, 30))
+    ax.set_xticks(places, [_text(f"{t:.3g}" if numbers else str(t), 14) for t in levels])
+    ax.set(xlabel=_text(exposure), ylabel=_text(label, 40))
+    if len(lines) > 1:
+        ax.legend(frameon=False)
     return ax
 
 
@@ -115,10 +148,14 @@ def diagnostics(
 ) -> Axes:
     if kind == "balance" and not balance:
         raise NetformulaError("There is no balance to plot: the model has no static columns.")
+    if not levels and (kind == "overlap" or not balance):
+        raise NetformulaError(
+            "There is no overlap to plot: a slope has no levels. See result.diagnostics().doses."
+        )
     if kind == "overlap" or not balance:
         return _overlap(_axes(ax, 3.6), levels)
     shown = balance[:_MOST_BALANCE_ROWS]
-    if ax is None and kind is None:
+    if ax is None and kind is None and levels:
         height, width = _size([label for label, _ in shown])
         size = width + 3.6, max(height, 3.6)
         beside, ax = pyplot.subplots(1, 2, figsize=size, layout="constrained")[1]

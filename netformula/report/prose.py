@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+import re
 from typing import Any
 
 from netformula.errors import count, examples
 from netformula.estimation.options import METHODS
 from netformula.report.document import decimals_for, number
 from netformula.results.fit_facts import Facts
+from netformula.results.hypotheses import differences
 from netformula.results.setting import Setting
 from netformula.version import __version__
 
@@ -31,16 +33,81 @@ _PLAIN_EXPOSURES = {
     "any_nbr({})": "having at least one treated neighbour rather than none",
     "all_nbr({})": "having every neighbour treated rather than not",
 }
+_PLAIN_DOSES = _PLAIN_EXPOSURES | {
+    "nbr_sum({})": "one more treated neighbour",
+    "nbr_mean({})": "going from no neighbour treated to all of them, so that a tenth of the slope "
+    "is the effect of 10 percentage points more",
+}
+_NEIGHBOUR_DOSES = {
+    "nbr_sum": "a rise of 1 in the total of {} over neighbours: if that is 0 or 1, one more "
+    "neighbour who has it",
+    "nbr_mean": "a rise of 1 in the mean of {} over neighbours: if that is 0 or 1, going from no "
+    "neighbour who has it to all of them",
+}
 
 
 def estimand(setting: Setting) -> str:
-    """Say what is estimated, starting with "average effect"."""
-    start = f"average effect on {setting.outcome} of"
+    """Say what is estimated, starting with "average"."""
+    outcome = f"each of {setting.outcome}" if setting.outcomes else setting.outcome
+    text = f"average effect on {outcome} of {_change(setting)}"
+    if setting.doses:
+        text = f"average slope of {outcome} in {' and in '.join(setting.doses)}"
+        text += ", each with the other doses held fixed" * (len(setting.doses) > 1)
+    if setting.takeup:
+        text += f", per unit of the take-up {setting.takeup} that it brings about"
+    text += f", in each subgroup of {setting.by}" * bool(setting.by)
+    return text + f", with units weighted by {setting.unit_weights}" * bool(setting.unit_weights)
+
+
+def _change(setting: Setting) -> str:
     for template, words in _PLAIN_EXPOSURES.items():
         if template.format(setting.treatment) == setting.exposure and setting.contrasts == [(1, 0)]:
-            return f"{start} {words} ({setting.exposure} = 1 vs 0)"
+            return f"{words} ({setting.exposure} = 1 vs 0)"
     pairs = [f"{first!r} rather than {second!r}" for first, second in setting.contrasts]
-    return f"{start} the exposure {setting.exposure} being {', or '.join(pairs)}"
+    return f"the exposure {setting.exposure} being {', or '.join(pairs)}"
+
+
+def dose_units(setting: Setting) -> str:
+    """Say what a rise of 1 in each dose is."""
+    known = {key.format(setting.treatment): words for key, words in _PLAIN_DOSES.items()}
+    found = []
+    for dose in setting.doses:
+        call = re.fullmatch(r"(nbr_mean|nbr_sum)\(((?:[^()]|\([^()]*\))*)\)", dose)
+        words = f"a rise of 1 in {dose}"
+        if call and not re.search(r"\b(order|weighted)=", dose):
+            words = _NEIGHBOUR_DOSES[call[1]].format(call[2].partition(",")[0])
+        found.append(f"for {dose}, " * (len(setting.doses) > 1) + known.get(dose, words))
+    return "; ".join(found)
+
+
+def readings(facts: Facts, alpha: float = 0.05) -> list[str]:
+    """Say what a slope or an effect of take-up assumes."""
+    setting, notes = facts.setting, []
+    if setting.doses:
+        notes.append(
+            "A slope is each unit's best straight line through the doses that the design can give "
+            "it, averaged over units."
+        )
+        if any(dose.startswith("nbr_mean(") for dose in setting.doses):
+            notes[0] += (
+                " The sum of the slopes is the effect of treating everyone only if outcomes are "
+                "linear in treatment."
+                if len(setting.doses) > 1
+                else " It reaches to all neighbours or none only if outcomes are linear in the dose."
+            )
+    if setting.takeup:
+        notes.append(
+            "This is the effect on compliers only if assignment never lowers take-up "
+            "(monotonicity) and moves the outcome only through this take-up (exclusion). With "
+            "interference both must hold for other units' assignments too. The p-value and the "
+            "interval (Fieller; Anderson and Rubin) remain valid when take-up is weak."
+        )
+        if any(math.isinf(effect["ci_low"]) for effect in facts.effects(alpha)):
+            notes.append(
+                "An interval from -inf to inf is unbounded: the effect on take-up cannot be told "
+                "from 0, so the data sets no limit to the effect."
+            )
+    return notes
 
 
 def design(setting: Setting) -> str:
@@ -71,10 +138,14 @@ def simulation(setting: Setting) -> str:
     return f"simulated ({setting.draws:,} draws, seed {setting.seed})"
 
 
+def _moments(setting: Setting) -> str:
+    return "moments of the dose" if setting.doses else "propensities"
+
+
 def routes(facts: Facts) -> str:
     """Say whether propensities and phi0 were exact or simulated."""
     simulated = simulation(facts.setting)
-    text = f"propensities {'exact' if facts.setting.exact_propensities else simulated}"
+    text = f"{_moments(facts.setting)} {'exact' if facts.setting.exact_propensities else simulated}"
     if facts.exact_phi0 and facts.simulated_phi0:
         exact = count(facts.exact_phi0, "column")
         return f"{text}; phi0 exact for {exact} and {simulated} for {facts.simulated_phi0:,}"
@@ -95,6 +166,15 @@ def target(setting: Setting) -> str:
     if not setting.excluded:
         return f"all {count(setting.nobs, 'unit')}"
     return f"{setting.nobs:,} of {count(setting.units, 'unit')}"
+
+
+def sizes(setting: Setting) -> str:
+    """Give each subgroup's and outcome's own number of units, if they differ from the target's."""
+    if all(size == setting.nobs for size in setting.sizes):
+        return ""
+    own = zip(setting.cells, setting.sizes, strict=True)
+    found = {setting.qualified("", *cell[1:]): size for cell, size in own}
+    return "; ".join(f"{size:,} for {name}" for name, size in found.items())
 
 
 def _network(network: dict[str, Any]) -> str:
@@ -129,7 +209,8 @@ def own_treatment(setting: Setting) -> str:
     if abs(gap := max(setting.own_treatment_gaps, key=abs)) < _NOTICEABLE:
         return ""
     return (
-        "A unit's own treatment is tied to its exposure, so the contrast includes "
+        "A unit's own treatment is tied to its exposure, so the "
+        f"{'slope' if setting.doses else 'contrast'} includes "
         f"{gap:+.2f} times the direct effect."
     )
 
@@ -161,6 +242,11 @@ def methods_paragraph(facts: Facts, warnings: list[str]) -> str:
         sentences.append(
             f"The units left out, which remain in the network, are {left_out(setting)}."
         )
+    if setting.doses:
+        sentences.append(
+            f"A unit of the dose is {dose_units(setting)}.".replace("is for", "is, for")
+        )
+    sentences += readings(facts)
     sentences.append(f"The design is {design(setting)}.")
     if tied := own_treatment(setting):
         sentences.append(tied)
@@ -177,7 +263,8 @@ def methods_paragraph(facts: Facts, warnings: list[str]) -> str:
     else:
         sentences.append(f"We use the {weighting} estimator, without adjustment.")
     simulated = simulation(setting)
-    sentences.append(f"Propensities are {'exact' if setting.exact_propensities else simulated}.")
+    route = "exact" if setting.exact_propensities else simulated
+    sentences.append(f"{_moments(setting).capitalize()} are {route}.")
     if facts.exact_phi0 or facts.simulated_phi0:
         route = simulated if facts.simulated_phi0 else "computed exactly"
         route = f"partly {route}" if facts.simulated_phi0 and facts.exact_phi0 else route
@@ -199,14 +286,30 @@ def methods_paragraph(facts: Facts, warnings: list[str]) -> str:
     elif not setting.independent:
         sentences.append("The method's theory covers independent assignment only.")
     for label, effect in zip(setting.short_labels, facts.effects(), strict=True):
-        b, se, low, high = (
-            number(effect[key], decimals_for(effect["se"], None))
-            for key in ("estimate", "se", "ci_low", "ci_high")
+        which = f" for {label}" * (len(setting.labels) > 1)
+        sentences.append(f"The estimate{which} is {_figures(effect)}.")
+    for label, effect in zip(
+        setting.later_labels,
+        differences(facts, 0.05) if len(setting.groups) > 1 else (),
+        strict=False,
+    ):
+        sentences.append(
+            f"For {label}, the difference from {setting.groups[0]} is {_figures(effect)}."
         )
-        which = f" for {label}" * (len(setting.contrasts) > 1)
-        df = f" on {effect['df']:.1f} df" * math.isfinite(effect["df"])
-        sentences.append(f"The estimate{which} is {b} (SE {se}{df}, 95% interval {low} to {high}).")
+    if facts.first is not None:
+        stages = ", ".join(_figures(effect) for effect in facts.first.effects())
+        sentences.append(f"The effect on take-up is {stages}.")
     if warnings:
         sentences.append(f"[The fit gave {count(len(warnings), 'warning')}: see its summary.]")
     sentences.append(f"Computed with netformula {__version__}. Reference: {CITATION}.")
     return " ".join(sentences)
+
+
+def _figures(effect: dict[str, Any]) -> str:
+    b, se, low, high = (
+        number(effect[key], decimals_for(effect["se"], None))
+        for key in ("estimate", "se", "ci_low", "ci_high")
+    )
+    df = f" on {effect['df']:.1f} df" * math.isfinite(effect["df"])
+    interval = "unbounded" if math.isinf(effect["ci_low"]) else f"{low} to {high}"
+    return f"{b} (SE {se}{df}, 95% interval {interval})"

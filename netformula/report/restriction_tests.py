@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from netformula.report.cells import degrees_cell, inference_cells, inference_header
 from netformula.report.document import Cell, Document, Grid, decimals_for, figure, whole
 from netformula.report.printable import Report
-from netformula.report.summary import degrees_cell, inference_cells, inference_header
-from netformula.results.inference import inference, p_value
+from netformula.results.inference import inferences, p_value
+from netformula.results.ratios import Ratios
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,6 +24,7 @@ class TTest(Report, kind="t_test"):
     sd: np.ndarray
     _null: np.ndarray
     _df: np.ndarray | None = None
+    _ratios: Ratios | None = None
 
     @property
     def df(self) -> np.ndarray:
@@ -33,6 +35,8 @@ class TTest(Report, kind="t_test"):
 
     @property
     def tvalue(self) -> np.ndarray:
+        if self._ratios is not None:
+            return self._ratios.statistic(self._null)
         return (self.effect - self._null) / self.sd
 
     statistic = tvalue
@@ -43,7 +47,7 @@ class TTest(Report, kind="t_test"):
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return one row a restriction."""
-        rows = [inference(*row, alpha) for row in zip(self.effect, self.sd, self.df, strict=True)]
+        rows = inferences(self.effect, self.sd, self.df, alpha, self._ratios)
         frame = pd.DataFrame(rows, index=[f"c{at}" for at in range(len(rows))])
         return frame.assign(z=self.tvalue, p=self.pvalue)
 

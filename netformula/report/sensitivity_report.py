@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from netformula.report.cells import degrees_cell, interval_header
 from netformula.report.document import Cell, Document, Grid, decimals_for, figure
 from netformula.report.printable import Report
-from netformula.report.summary import degrees_cell, interval_header
 from netformula.results.setting import Setting
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ class Sensitivity(Report, kind="sensitivity"):
             for short, label in zip(setting.short_labels, setting.labels, strict=True)
         }
         ax = plots.sensitivity(ax, lines, setting.bandwidth)
-        return plots.titled(ax, f"Exposure: {setting.exposure}")
+        return plots.titled(ax, setting.title)
 
     def _document(self) -> Document:
         setting = self._setting

@@ -13,6 +13,7 @@ from netformula.errors import count
 from netformula.report.document import Cell, Document, Grid, decimals_for, figure, number
 from netformula.report.printable import Report
 from netformula.results.inference import check_alpha, critical_value
+from netformula.results.ratios import Ratios
 from netformula.results.setting import Setting
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ class Simulation(Report, kind="simulation"):
     _fallbacks: np.ndarray
     failures: dict[str, str]
     _df: np.ndarray | None = None
+    _ratios: Ratios | None = None
 
     @property
     def _degrees(self) -> np.ndarray:
@@ -73,9 +75,13 @@ class Simulation(Report, kind="simulation"):
                     oracle = miss.std(ddof=1)
                     figures = [miss.mean(), oracle, errors.mean(), np.sqrt(np.mean(miss**2))]
                     df = self._degrees[fitted, place, at]
-                    half = critical_value(alpha, df) * errors
-                    figures += [np.mean(np.abs(miss) <= reach) for reach in (z * oracle, half)]
-                    extra = {"df": float(np.median(df)), "length": float(2 * np.median(half))}
+                    critical = critical_value(alpha, df)
+                    low, high = miss - critical * errors, miss + critical * errors
+                    if self._ratios is not None:
+                        ends = self._ratios[fitted, place, at].limits(critical)
+                        low, high = (end - self._truth[at] for end in ends)
+                    figures += [np.mean(abs(miss) <= z * oracle), np.mean((low <= 0) & (high >= 0))]
+                    extra = {"df": float(np.median(df)), "length": float(np.median(high - low))}
                 rows.append(
                     {"estimator": label, "contrast": contrast, "truth": float(self._truth[at])}
                     | dict(zip(_FIGURES, map(float, figures), strict=True))

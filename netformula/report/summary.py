@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from netformula.errors import examples
 from netformula.report import prose
+from netformula.report.cells import inference_cells, inference_header
+from netformula.report.companions import Companions, companion_grids, further_effects, mean_label
 from netformula.report.diagnostics import Diagnostics
 from netformula.report.document import Cell, Document, Grid, decimals_for, figure, general
 from netformula.results.fit_facts import Facts
@@ -14,29 +17,13 @@ from netformula.results.fit_facts import Facts
 WIDTH = 80
 
 
-def interval_header(alpha: float) -> list[str]:
-    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-
-
-def inference_header(df: float, alpha: float) -> list[str]:
-    """Name the cells that follow the standard error."""
-    test = ["z", "P>|z|"] if math.isinf(df) else ["t", "df", "P>|t|"]
-    return [*test, *interval_header(alpha)]
-
-
-def degrees_cell(df: float) -> Cell:
-    return figure(None if math.isinf(df) else df, 1 if df < 99.95 else 0)
-
-
-def inference_cells(effect: dict[str, Any], decimals: int) -> list[Cell]:
-    """Format the estimate, its standard error, the test and the interval."""
-    cells = [figure(effect[key], decimals) for key in ("estimate", "se", "ci_low", "ci_high")]
-    df = [] if math.isinf(effect["df"]) else [degrees_cell(effect["df"])]
-    return [*cells[:2], figure(effect["z"], 2), *df, figure(effect["p"], 3), *cells[2:]]
-
-
 def summarise(
-    facts: Facts, diagnostics: Diagnostics, alpha: float, digits: int | None, coefficients: bool
+    facts: Facts,
+    diagnostics: Diagnostics,
+    alpha: float,
+    digits: int | None,
+    coefficients: bool,
+    given: Companions,
 ) -> Document:
     setting, effects = facts.setting, facts.effects(alpha)
     rows: list[list[Cell]] = []
@@ -45,12 +32,24 @@ def summarise(
         cells = inference_cells(effect, decimals)
         beside = ("n/a", "") if math.isnan(plain) else figure(plain, decimals)
         rows.append([label, *cells[:2], beside, *cells[2:]])
-    header = ["Contrast", "Effect", "Std. err.", "Unadj. SE"]
+    header = ["Slope in" if setting.doses else "Contrast", "Effect", "Std. err.", "Unadj. SE"]
     header += inference_header(facts.degrees[0], alpha)
-    grids = [Grid(None, _lines(facts, diagnostics)), Grid(header, rows), diagnostics._level_grid()]
+    if setting.outcomes or setting.groups:
+        header[0] = ""
+    if setting.takeup:  # its p-value is not that of the effect over its standard error
+        header, rows = header[:4] + header[5:], [row[:4] + row[5:] for row in rows]
+    panels = {}
+    if setting.outcomes and len(rows) > len(setting.outcomes):
+        each = len(rows) // len(setting.outcomes)
+        panels = {at * each: outcome for at, outcome in enumerate(setting.outcomes)}
+        within = replace(setting, outcomes=[]).short_labels * len(panels)
+        rows = [[label, *row[1:]] for label, row in zip(within, rows, strict=True)]
+    grids = [Grid(None, _lines(facts, diagnostics)), Grid(header, rows, panels=panels)]
+    grids += [*companion_grids(facts, given, alpha, digits), diagnostics._exposure_grid()]
     notes = ["Unadj. SE is the standard error of the Hajek estimator with no adjustment."]
     if any(map(math.isnan, facts.unadjusted)):
         notes[0] += " It is n/a where that variance is not positive."
+    notes += [*prose.readings(facts, alpha), *given.notes]
     if tied := prose.own_treatment(setting):
         notes.append(tied)
     if facts.estimator.variance != "hac":
@@ -79,10 +78,30 @@ def summarise(
         "variance": facts.estimator.variance,
         "warnings": " ".join(diagnostics.warnings),
     }
-    records: list[list[Any]] = [[*effects[0], "unadjusted_se", *context]]
-    for effect, plain in zip(effects, facts.unadjusted.tolist(), strict=True):
-        records.append([*effect.values(), plain, *context.values()])
+    records = _records(facts, given, alpha, context)
     return Document("Network Experiment Results", grids, notes, records, WIDTH)
+
+
+def _records(
+    facts: Facts, given: Companions, alpha: float, context: dict[str, Any]
+) -> list[list[Any]]:
+    """Return a row an effect, and below them a row for each further effect and mean."""
+    rows = [
+        {**effect, "unadjusted_se": plain, **context}
+        for effect, plain in zip(facts.effects(alpha), facts.unadjusted.tolist(), strict=True)
+    ]
+    for row, p in zip(rows, given.pvalues, strict=False):
+        row["adjusted_p"] = p
+    for row, ends in zip(rows, given.bounds, strict=False):
+        row |= {f"bounds_{key}": value for key, value in ends.items()}
+    further = further_effects(facts, alpha)
+    further["means"] = [
+        {"contrast": mean_label(one, facts), "estimate": one["mean"], "se": one["se"]}
+        for one in given.means
+    ]
+    if more := [{**one, "kind": kind} for kind, found in further.items() for one in found]:
+        rows = [row | {"kind": "effects"} for row in rows] + more
+    return [list(rows[0]), *([row.get(key, "") for key in rows[0]] for row in rows)]
 
 
 def _lines(facts: Facts, diagnostics: Diagnostics) -> list[list[Cell]]:
@@ -94,9 +113,11 @@ def _lines(facts: Facts, diagnostics: Diagnostics) -> list[list[Cell]]:
     uses_covariates = facts.columns or setting.missing == "drop"
     lines = {
         "Estimand": prose.estimand(setting),
+        "Unit of dose": prose.dose_units(setting),
         "Design": prose.design(setting),
         "Network": prose.networks(setting),
         "Target": prose.target(setting),
+        "Units": prose.sizes(setting),
         "Left out": prose.left_out(setting),
         "Estimator": prose.estimator(facts),
         "Adjusts for": prose.adjustment(facts) if facts.columns else "",

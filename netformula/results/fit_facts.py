@@ -8,7 +8,8 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from netformula.estimation.options import Estimator
-from netformula.results.inference import inference
+from netformula.results.inference import inferences
+from netformula.results.ratios import Ratios
 from netformula.results.setting import Setting
 from netformula.storage import Stored
 
@@ -23,6 +24,8 @@ class Facts(Stored, kind="facts"):
     `unadjusted` is the Hajek standard error, NaN if its variance is not positive. `exact_phi0` and
     `simulated_phi0` count the normalised columns by route. `counted` says what the variance took
     from the design. A fit stored in format 1 has no `df`, and keeps its normal intervals.
+    `baseline` is each effect's mean outcome at its second level, or over all units for a slope.
+    With take-up, `ratios` gives the tests and intervals, and `first` and `reduced` are its stages.
     """
 
     setting: Setting
@@ -36,6 +39,10 @@ class Facts(Stored, kind="facts"):
     simulated_phi0: int
     df: np.ndarray | None = None
     counted: list[str] = field(default_factory=list)
+    baseline: list[float] = field(default_factory=list)
+    ratios: Ratios | None = None
+    first: Facts | None = None
+    reduced: Facts | None = None
 
     @property
     def degrees(self) -> np.ndarray:
@@ -50,9 +57,12 @@ class Facts(Stored, kind="facts"):
         return max(map(len, self.betas))
 
     def effects(self, alpha: float = 0.05) -> list[dict[str, Any]]:
-        """Return one record a contrast."""
-        rows = zip(self.setting.labels, self.estimates, self.errors, self.degrees, strict=True)
-        return [{"contrast": label, **inference(b, se, df, alpha)} for label, b, se, df in rows]
+        """Return one record an effect."""
+        found = inferences(self.estimates, self.errors, self.degrees, alpha, self.ratios)
+        return [
+            {"contrast": label, **one}
+            for label, one in zip(self.setting.labels, found, strict=True)
+        ]
 
 
 @runtime_checkable

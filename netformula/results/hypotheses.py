@@ -8,6 +8,8 @@ import numpy as np
 
 from netformula.errors import NetformulaError, warn
 from netformula.results.fit_facts import Facts
+from netformula.results.inference import inference
+from netformula.results.ratios import WEAK
 from netformula.results.restrictions import read_restrictions
 
 _SINGULAR = 1e-10
@@ -17,8 +19,11 @@ _NOT_POSITIVE = (
 )
 
 
-def t_test(facts: Facts, hypothesis: Any) -> tuple[np.ndarray, ...]:
-    """Return each restriction's estimate, standard error, value under the null, and df."""
+def t_test(facts: Facts, hypothesis: Any) -> tuple[Any, ...]:
+    """Return each restriction's estimate, standard error, value under the null, and df.
+
+    If each is about one effect of take-up, those ratios come last, and otherwise None.
+    """
     matrix, null = _restrictions(facts, hypothesis)
     if (_lengths(matrix @ _in_levels(facts)) <= _SINGULAR * _lengths(matrix)).any():
         raise _tautology()
@@ -26,12 +31,60 @@ def t_test(facts: Facts, hypothesis: Any) -> tuple[np.ndarray, ...]:
     if (variances <= _SINGULAR * matrix**2 @ facts.errors**2).any():
         raise NetformulaError(_NOT_POSITIVE)
     df = np.where(matrix != 0, facts.degrees, np.inf).min(axis=1)
-    return matrix @ facts.estimates, np.sqrt(variances), null, df
+    ratios = None
+    if facts.ratios is not None and ((matrix != 0).sum(axis=1) == 1).all():
+        ratios = facts.ratios[np.nonzero(matrix)[1]].scaled(matrix.sum(axis=1))
+    else:
+        _warn_if_weak(facts, matrix)
+    return matrix @ facts.estimates, np.sqrt(variances), null, df, ratios
+
+
+def differences(facts: Facts, alpha: float) -> list[dict[str, Any]]:
+    """Return each subgroup's effects less the first's.
+
+    With take-up the test is by the delta method. An effect that is unbounded leaves it unbounded.
+    """
+    setting, records, effects = facts.setting, [], facts.effects(alpha)
+    if len(setting.groups) < 2:
+        raise NetformulaError(
+            "Differences are between subgroups, and this model has one at most. Add a clause such "
+            "as by=female to the formula. To compare two effects, use t_test."
+        )
+    places = {cell: at for at, cell in enumerate(setting.cells)}
+    for (effect, outcome, group), at in places.items():
+        if (first := places[effect, outcome, setting.groups[0]]) == at:
+            continue
+        pair, signs = [at, first], np.array([1, -1])
+        error = np.sqrt(max(signs @ facts.covariance[np.ix_(pair, pair)] @ signs, 0)) or np.nan
+        record = inference(signs @ facts.estimates[pair], error, facts.degrees[pair].min(), alpha)
+        if any(np.isinf(effects[one]["ci_low"]) for one in pair):
+            record |= {"p": 1.0, "ci_low": -np.inf, "ci_high": np.inf}
+        label = setting.qualified(
+            setting.in_full(effect), outcome, f"{group} - {setting.groups[0]}"
+        )
+        records.append({"contrast": label, **record})
+    return records
+
+
+def _warn_if_weak(facts: Facts, matrix: np.ndarray) -> None:
+    if facts.ratios is not None and facts.ratios.strength[matrix.any(axis=0)].min() < WEAK:
+        warn(
+            "Take-up is weak, and a test of several of its effects rests on their standard errors, "
+            "so it may reject too often. Test each effect alone, or test result.reduced_form."
+        )
 
 
 def wald_test(facts: Facts, hypothesis: Any) -> tuple[float, int, float]:
     """Return the chi-squared statistic, its df, and the df of its variance."""
     matrix, null = _independent(facts, *_restrictions(facts, hypothesis))
+    if facts.reduced is not None and facts.ratios is not None:
+        used = matrix.any(axis=0)
+        if not null.any() and used.sum() == len(matrix):  # these effects are all 0, as are Y's
+            return wald_test(facts.reduced, matrix)
+        if used.sum() == 1:
+            one = facts.ratios[used].statistic(null / matrix[0, used])
+            return float(one[0] ** 2), 1, float(facts.degrees[used][0])
+        _warn_if_weak(facts, matrix)
     scale = np.sqrt(matrix**2 @ facts.errors**2)
     values, vectors = np.linalg.eigh(matrix @ facts.covariance @ matrix.T / np.outer(scale, scale))
     if not (known := values > _SINGULAR).any() or values[0] < -_SINGULAR:
@@ -58,9 +111,12 @@ def _lengths(rows: np.ndarray) -> np.ndarray:
 
 def _in_levels(facts: Facts) -> np.ndarray:
     """Write each effect as a combination of the exposure levels' means."""
-    contrasts = facts.setting.contrasts
-    levels = list(dict.fromkeys(level for pair in contrasts for level in pair))
-    return np.array([[(t == a) - (t == b) for t in levels] for a, b in contrasts], dtype=float)
+    setting = facts.setting
+    if setting.doses or setting.takeup:
+        return np.eye(len(facts.estimates))
+    levels = list(dict.fromkeys(level for pair in setting.contrasts for level in pair))
+    own = [[(t == a) - (t == b) for t in levels] for a, b in setting.contrasts]
+    return np.kron(np.eye(len(facts.estimates) // len(own)), own)
 
 
 def _tautology() -> NetformulaError:

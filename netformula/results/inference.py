@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from netformula.errors import NetformulaError, warn
+from netformula.results.ratios import Ratios
 
 
 def check_alpha(alpha: Any) -> None:
@@ -34,16 +35,40 @@ def inference(estimate: float, error: float, df: float, alpha: float = 0.05) -> 
     """Return the test and interval for one estimate."""
     check_alpha(alpha)
     estimate, error = float(estimate), float(error)
+    statistic = estimate / error if error else float(np.copysign(np.inf, estimate))
     half = float(critical_value(alpha, df)) * error
     return {
         "estimate": estimate,
         "se": error,
-        "z": estimate / error,
-        "p": float(p_value(estimate / error, df)),
+        "z": statistic,
+        "p": float(p_value(statistic, df)),
         "ci_low": estimate - half,
         "ci_high": estimate + half,
         "df": float(df),
     }
+
+
+def inferences(
+    estimates: Any, errors: Any, df: Any, alpha: float, ratios: Ratios | None = None
+) -> list[dict[str, float]]:
+    """Return a record an estimate. A ratio's p-value and interval come from its own test."""
+    records = [inference(*one, alpha) for one in zip(estimates, errors, df, strict=True)]
+    if ratios is not None:
+        own = p_value(ratios.statistic(0.0), df), *ratios.limits(critical_value(alpha, df))
+        for record, values in zip(records, np.transpose(own).tolist(), strict=True):
+            record.update(zip(("p", "ci_low", "ci_high"), values, strict=True))
+    return records
+
+
+def bounds_interval(ends: Any, errors: Any, df: float, alpha: float) -> tuple[float, float]:
+    """Return Imbens and Manski's interval: two-sided if the bounds meet, one-sided if far apart."""
+    apart = max(ends[1] - ends[0], 0) / max(*errors, 1e-300)
+    low, high = 0.0, float(critical_value(alpha, df))
+    for _ in range(60):
+        middle = (low + high) / 2
+        missed = (p_value(middle, df) + p_value(middle + apart, df)) / 2
+        low, high = (middle, high) if missed > alpha else (low, middle)
+    return float(ends[0] - high * errors[0]), float(ends[1] + high * errors[1])
 
 
 def without_infinities(record: dict[str, Any]) -> dict[str, Any]:

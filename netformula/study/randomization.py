@@ -7,8 +7,8 @@ import numpy as np
 from netformula.design.sampler import TEST
 from netformula.errors import NetformulaError, check_whole
 from netformula.experiment.experiment import Experiment
-from netformula.fitting.estimates import estimate
-from netformula.fitting.realisation import Realisation
+from netformula.experiment.parts import stage_of
+from netformula.fitting.joining import Sample
 from netformula.fitting.redraw import redraw
 from netformula.pipeline.blinding import blind
 from netformula.report.randomization_report import RandomizationTest
@@ -20,8 +20,10 @@ def randomization_test(
 ) -> RandomizationTest:
     indices, stream = range(check_whole("reps", reps, 1)), (check_whole("seed", seed, 0), TEST)
     experiment = blind(experiment)
+    # An effect of take-up is 0 just where the effect of assignment is.
+    experiment = stage_of(experiment, facts.setting.stage or "reduced")
     # Fitted again, so that the observed statistic is the very function that the draws get.
-    own = estimate(Realisation(experiment), facts.estimator)
+    own = Sample(experiment).estimate(facts.estimator)
     found = redraw(experiment, [facts.estimator], None, indices, stream, n_jobs, "Re-randomising")
     statistics = found.estimates[:, 0] / found.errors[:, 0]
     fitted = ~np.isnan(statistics).any(axis=1)

@@ -5,19 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 
 import pandas as pd
 
 from netformula.checks.adjustment_guards import unnormalised
-from netformula.checks.subjects import Examined
 from netformula.checks.variance_guards import VARIANCE
 from netformula.errors import NetformulaError, check_whole, warn
 from netformula.estimation.options import Estimator
-from netformula.fitting.estimates import estimate
-from netformula.fitting.realisation import Realisation
+from netformula.experiment.experiment import Experiment
+from netformula.fitting.joining import Sample
 from netformula.pipeline.fitter import Fitter
 from netformula.report.sensitivity_report import Sensitivity
-from netformula.results.inference import inference
+from netformula.results.inference import inference, inferences
 
 
 def sensitivity(
@@ -36,28 +36,31 @@ def sensitivity(
         warn(biased)
     rows, failures = [], {}
     for bandwidth in dict.fromkeys(check_whole("A bandwidth", value, 0) for value in listed):
-        observed = fitter.observed
+        sample = fitter.sample
         if bandwidth != setting.bandwidth:
-            dependence = replace(experiment.dependence, bandwidth=bandwidth)
-            observed = Realisation(replace(experiment, dependence=dependence))
+            sample = Sample(experiment.with_each(partial(_at_bandwidth, bandwidth)))
         try:
-            found = estimate(observed, estimator)
+            found = sample.estimate(estimator)
         except NetformulaError as error:
             failures[bandwidth] = note = str(error)
-            pairs, kernel, size = [(math.nan,) * 3] * len(setting.labels), "", math.nan
+            records = [inference(math.nan, math.nan, math.nan)] * len(setting.labels)
+            kernel, size = "", math.nan
         else:
-            pairs = list(zip(found.values, found.errors, found.df, strict=True))
-            kernel = found.kernel
-            fit = Examined(observed, fitter.levels, estimator, found)
-            warnings = VARIANCE.run(fit)
-            note, size = ", ".join(warnings), fit.near["mean"]
+            records = inferences(found.values, found.errors, found.df, 0.05, found.ratios)
+            fits, kernel = fitter.examine(sample, found, estimator), found.kernel
+            warnings = {name: text for fit in fits for name, text in VARIANCE.run(fit).items()}
+            note, size = ", ".join(warnings), sum(fit.near["mean"] for fit in fits) / len(fits)
             if "overlap" in warnings:
                 warn(warnings["overlap"])
         rows += [
-            {"bandwidth": bandwidth, "contrast": label, **inference(*pair)}
+            {"bandwidth": bandwidth, "contrast": label, **record}
             | {"kernel": kernel, "neighbourhood": size, "note": note}
-            for label, pair in zip(setting.labels, pairs, strict=True)
+            for label, record in zip(setting.labels, records, strict=True)
         ]
     rows.sort(key=lambda row: setting.labels.index(str(row["contrast"])))
     meanings = {name: guard.meaning for name, guard in VARIANCE.guards.items() if guard.meaning}
     return Sensitivity(setting, rows, failures, meanings)
+
+
+def _at_bandwidth(bandwidth: int, experiment: Experiment) -> Experiment:
+    return replace(experiment, dependence=replace(experiment.dependence, bandwidth=bandwidth))

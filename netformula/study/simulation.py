@@ -29,7 +29,7 @@ def rerandomise(
     progress: bool,
 ) -> Simulation:
     reps, stream = check_whole("reps", reps, 2), (check_whole("seed", seed, 0), STUDY)
-    known = None if truth is None else _given_truth(truth, len(experiment.estimand.labels))
+    known = None if truth is None else _given_truth(truth, len(experiment.places))
     fitted = list(chosen.values())
     found = redraw(experiment, fitted, outcome, range(reps), stream, n_jobs, "Simulating", progress)
     if known is None:
@@ -47,6 +47,7 @@ def rerandomise(
         found.fallbacks,
         failures,
         found.df,
+        found.ratios,
     )
 
 
@@ -58,14 +59,22 @@ def _given_truth(truth: Any, contrasts: int) -> np.ndarray:
 
 
 def _truth(experiment: Experiment, parts: list[Draws]) -> np.ndarray:
-    truth, unseen = experiment.estimand.truth(np.asarray(sum(part.tally for part in parts)))
+    found = [
+        part.estimand.truth(np.asarray(sum(draws.tallies[at] for draws in parts)))
+        for at, part in enumerate(experiment.each)
+    ]
+    truth = np.array([found[part][0][at, column] for part, column, at in experiment.places])
+    if experiment.variables.takeup is not None:
+        truth /= [found[part][0][at, -1] for part, _, at in experiment.places]
+    unseen = max(units for _, units in found)
     if np.isnan(truth).any():
         raise NetformulaError(
             "No unit reached every level in these draws. Pass truth=, or raise reps."
         )
     if unseen:
         warn(
-            f"{count(unseen, 'unit')} never reached a contrasted level in these draws, so the true "
+            f"{count(unseen, 'unit')} never reached a contrasted level, or another dose, in these "
+            "draws, so the true "
             "effect is computed without them. Pass truth=, or raise reps."
         )
     return truth

@@ -228,3 +228,16 @@ def test_blocks_nominations_float_ids_and_missing_outcomes(run, tmp_path):
     assert (status, caught) == (0, []) and "warning" not in err
     assert json.loads(out)["excluded"]["with no outcome"] == np.isnan(y).sum()
     assert effect(out) == pytest.approx(numbers(wanted), abs=1e-3)  # phi0 is simulated
+
+
+@pytest.mark.parametrize("form", ["text", "json", "csv", "markdown", "latex", "html"])
+def test_what_stands_beside_the_effects_is_in_every_format(run, files, form):
+    survey = nf.datasets.households(600).data.rename_axis("id")
+    survey.to_csv("survey.csv")
+    text = "D ~ Bernoulli(0.5); cbind(Y, income) ~ X | exposure=D, by=female"
+    result = recorded(lambda: nf.fit(text, survey, None))[0]
+    flags = "--means", "--bounds", "--pvalues", "holm", "--format", form, "--digits", "9"
+    status, out, _ = run("fit", text, "--data", "survey.csv", *flags)
+    shown = result.differences()["se"], result.means["mean"], result.bounds()["high"]
+    assert status == 0 and all(f"{one.iloc[-1]:.9f}"[:7] in out for one in shown)
+    assert ("adjusted_p" if form in ("json", "csv") else "Adjusted (holm)") in out

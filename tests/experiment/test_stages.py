@@ -37,7 +37,7 @@ def test_the_columns():
     columns = build_columns(variables.terms.recipes, estimand, estimand.design.observed, DATA.index)
     x = DATA["X"][estimand.target.mask]
     np.testing.assert_allclose(columns.static[:, 0] * columns.scale[0], x - x.mean())
-    assert columns.exact == {1: True} and repr(columns).startswith("Columns(names=['X', 'D']")
+    assert columns.exact() == {1: True} and repr(columns).startswith("Columns(names=['X', 'D']")
 
 
 def test_the_dependence():

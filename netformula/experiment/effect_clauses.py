@@ -1,0 +1,120 @@
+"""The clauses that say which effects are wanted: slope=, by= and unit_weights=."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from netformula.compiler.expressions import Compiler
+from netformula.compiler.nodes import Node
+from netformula.compiler.recipes import is_logical
+from netformula.errors import examples
+from netformula.estimands.target import Target
+from netformula.experiment.outcome import Outcome
+from netformula.experiment.subsets import AFTER_THE_FACT
+from netformula.language.syntax import Chain, Expr, Program, Unary
+
+MOST_SUBGROUPS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Subgroups:
+    """`codes` is each unit's place in `labels`, or -1."""
+
+    text: str
+    labels: list[str]
+    codes: np.ndarray = field(repr=False)
+
+
+def check_clauses(program: Program, contrast_given: bool) -> None:
+    """Refuse the combinations that have no meaning."""
+    clauses = program.clauses
+    if "slope" in clauses and "exposure" in clauses:
+        raise clauses["slope"].error(
+            "slope= takes the place of exposure=: an effect is either a slope or a contrast of "
+            "levels. Keep one. A 0/1 exposure can be a dose, as in slope=(D, nbr_mean(D))."
+        )
+    if "slope" in clauses and (contrast_given or "contrast" in clauses):
+        raise clauses["slope"].error(
+            "A slope has no levels to contrast. Remove contrast=, or use exposure= for slope=."
+        )
+
+
+def compile_doses(raw: Compiler, expr: Expr) -> dict[str, Node]:
+    doses: dict[str, Node] = {}
+    for item in raw.scope.parts(expr) or (expr,):
+        if not (node := raw.number(item)).dynamic:
+            own = raw.scope.treatment
+            raise item.error(
+                f"The dose `{item.text}` does not depend on the treatment `{own}`, so it was not "
+                f"randomised. Build it with the network operators, as in nbr_mean({own}), and not "
+                "from a column computed beforehand. A covariate goes among the terms, and by= "
+                "gives a slope for each subgroup."
+            )
+        if (text := item.text.replace("`", "")) in doses:
+            raise item.error(f"The dose `{text}` is given twice. Keep one.")
+        doses[text] = node
+    return doses
+
+
+def compile_subgroups(
+    raw: Compiler, expr: Expr, outcome: Outcome, target: Target
+) -> tuple[Subgroups, Target]:
+    """Return the subgroups that the target holds, and the target less the units with none."""
+    outcome.forbid(expr, "in by=", f"{AFTER_THE_FACT}.")
+    parts = [_categories(raw, item) for item in raw.scope.parts(expr) or (expr,)]
+    unknown = np.any([codes < 0 for codes, _ in parts], axis=0)
+    target = target.without("with a missing value in by=", unknown)
+    kinds, place = np.unique(
+        [codes[target.rows] for codes, _ in parts], axis=1, return_inverse=True
+    )
+    if kinds.shape[1] > MOST_SUBGROUPS:
+        raise expr.error(
+            f"by={expr.text} gives {kinds.shape[1]:,} subgroups, and the limit is "
+            f"{MOST_SUBGROUPS}. Split a number at a threshold, as in by=age > 40, or with cut()."
+        )
+    labels = [
+        ", ".join(names[code] for code, (_, names) in zip(kind, parts, strict=True))
+        for kind in kinds.T
+    ]
+    codes = np.full(len(unknown), -1)
+    codes[target.rows] = place.ravel()
+    return Subgroups(expr.text.replace("`", ""), labels, codes), target
+
+
+def _categories(raw: Compiler, expr: Expr) -> tuple[np.ndarray, list[str]]:
+    value = raw.as_categories(expr)
+    if value.node.dynamic:
+        own = raw.scope.treatment
+        raise expr.error(
+            f"by= cannot depend on the treatment `{own}`. {AFTER_THE_FACT}. For a spillover on the "
+            f"treated and on the untreated, write exposure=({own}, any_nbr({own})), "
+            "contrast=[((0, 1), (0, 0)), ((1, 1), (1, 0))]."
+        )
+    codes = pd.Index(value.codes, dtype=float).get_indexer(value.node.at(raw.scope.observed))
+    levels = map(bool, value.levels) if is_logical(raw.scope, expr) else value.levels
+    name = expr.text.replace("`", "")
+    name = f"({name})" if isinstance(expr, Chain | Unary) else name
+    return codes, [f"{name}={level}" for level in levels]
+
+
+def apply_unit_weights(raw: Compiler, expr: Expr, outcome: Outcome, target: Target) -> Target:
+    reason = "They say whom the effect is averaged over, and must be known before treatment."
+    outcome.forbid(expr, "in unit_weights=", reason)
+    if (node := raw.number(expr)).dynamic:
+        raise expr.error(
+            f"unit_weights= cannot depend on the treatment `{raw.scope.treatment}`. {reason} "
+            "Weights for the chance of treatment come from the design, and need not be given."
+        )
+    weights = node.at(raw.scope.observed).copy()
+    if (bad := target.mask & ~((weights >= 0) & np.isfinite(weights))).any():
+        seen = examples(
+            ["missing" if np.isnan(v) else f"{v:g}" for v in np.unique(weights[bad])], 3
+        )
+        raise expr.error(
+            f"A unit's weight must be a number, 0 or more, but `{expr.text}` is {seen} for "
+            f"{raw.scope.name_units(bad)}. Correct it, or leave those units out with subset=."
+        )
+    return target.weighted_by(weights, expr.text.replace("`", ""))

@@ -1,0 +1,105 @@
+"""What a summary can show beside the effects: differences, stages, means, bounds and p-values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from netformula.report.cells import inference_cells, inference_header, interval_header
+from netformula.report.document import Cell, Grid, decimals_for, figure, whole
+from netformula.results.fit_facts import Facts
+from netformula.results.hypotheses import differences
+from netformula.results.multiplicity import ADJUSTMENTS
+
+Records = list[dict[str, Any]]
+LEE = (
+    "Lee's bounds are for the units that would have an outcome at either level, and assume that "
+    "the exposure moves every unit's response the same way. They use no terms. Their interval is "
+    "Imbens and Manski's."
+)
+MANSKI = (
+    "The bounds give each missing outcome the worst value in its range, and assume nothing else. "
+    "They use no terms. Their interval is Imbens and Manski's."
+)
+
+
+@dataclass(frozen=True)
+class Companions:
+    """`pvalues` are adjusted by `method`. `worst_case` says that the bounds are Manski's."""
+
+    means: Records = field(default_factory=list)
+    bounds: Records = field(default_factory=list)
+    worst_case: bool = False
+    method: str = ""
+    pvalues: list[float] = field(default_factory=list)
+
+    @property
+    def notes(self) -> list[str]:
+        notes = [MANSKI if self.worst_case else LEE] * bool(self.bounds)
+        if self.method:
+            notes.append(
+                f"Adjusted p-values allow for testing {len(self.pvalues)} effects, by "
+                f"{ADJUSTMENTS[self.method]}."
+            )
+        return notes
+
+
+def further_effects(facts: Facts, alpha: float) -> dict[str, Records]:
+    """Return the effects that come with a fit, by their keys in its JSON."""
+    found = {}
+    if len(facts.setting.groups) > 1:
+        found["differences"] = differences(facts, alpha)
+    if facts.first is not None and facts.reduced is not None:
+        found["first_stage"] = facts.first.effects(alpha)
+        found["reduced_form"] = facts.reduced.effects(alpha)
+    return found
+
+
+def mean_label(record: dict[str, Any], facts: Facts) -> str:
+    return facts.setting.qualified(repr(record["level"]), record["outcome"], record["subgroup"])
+
+
+def companion_grids(
+    facts: Facts, given: Companions, alpha: float, digits: int | None
+) -> list[Grid]:
+    setting, grids = facts.setting, []
+    stages = {"first_stage": facts.first, "reduced_form": facts.reduced}
+    titles = {
+        "differences": f"Differences from the subgroup {''.join(setting.groups[:1])}",
+        "first_stage": f"First stage: the effect on take-up, {setting.takeup}",
+        "reduced_form": f"Reduced form: the effect of assignment on {setting.outcome}",
+    }
+    for key, effects in further_effects(facts, alpha).items():
+        stage = stages.get(key)
+        labels = stage.setting.short_labels if stage else setting.later_labels
+        rows: list[list[Cell]] = [
+            [label, *inference_cells(effect, decimals_for(effect["se"], digits))]
+            for label, effect in zip(labels, effects, strict=True)
+        ]
+        header = ["", "Effect", "Std. err.", *inference_header(facts.degrees[0], alpha)]
+        grids.append(Grid(header, rows, titles[key]))
+    effects = facts.effects(alpha)
+    if given.method:
+        tests = zip(setting.short_labels, effects, given.pvalues, strict=True)
+        rows = [[label, figure(one["p"], 3), figure(p, 3)] for label, one, p in tests]
+        grids.append(Grid(["", "p-value", f"Adjusted ({given.method})"], rows))
+    if given.means:
+        rows = [
+            [
+                mean_label(one, facts),
+                *(figure(one[key], decimals_for(one["se"], digits)) for key in ("mean", "se")),
+                whole(one["units"]),
+            ]
+            for one in given.means
+        ]
+        grids.append(
+            Grid(["Exposure level", "Mean", "Std. err.", "Units"], rows, "Unadjusted means")
+        )
+    if given.bounds:
+        rows = [
+            [label, *(figure(end, decimals_for(effect["se"], digits)) for end in one.values())]
+            for label, one, effect in zip(setting.short_labels, given.bounds, effects, strict=True)
+        ]
+        title = f"{'Worst-case' if given.worst_case else 'Lee'} bounds for missing outcomes"
+        grids.append(Grid(["", "Lower bound", "Upper bound", *interval_header(alpha)], rows, title))
+    return grids

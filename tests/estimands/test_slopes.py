@@ -1,0 +1,173 @@
+"""Slopes, against all 2^n assignments of small experiments and against dense algebra."""
+
+import numpy as np
+import oracle
+import pandas as pd
+import pytest
+from support import ignore_guards, random_experiment, refuses, spec, with_df
+
+import netformula as nf
+from netformula.estimands.slopes import AtDoses
+from netformula.estimation.options import Estimator
+from netformula.fitting.normalised import Normalised
+
+pytestmark = ignore_guards
+N = 9
+EVERY = oracle.assignments(N)
+RNG = np.random.default_rng(4)
+A = np.triu(RNG.random((N, N)) < 0.5, 1) * (np.arange(N) > 0)[:, None] * 1.0
+A += A.T
+MEAN, X, P = oracle.mean_operator(A), RNG.normal(size=N), RNG.uniform(0.3, 0.7, N)
+BLOCK, CLUSTER = np.arange(N) % 2, np.arange(N) // 2
+SEEN = np.array([0, 0, 1, 1, 1, 1, 0, 0, 1])
+FRAME = pd.DataFrame({"D": SEEN, "X": X, "p": P, "block": BLOCK, "cluster": CLUSTER, "Y": X**2})
+IN_BLOCKS = np.all([EVERY @ (b == BLOCK) == SEEN @ (b == BLOCK) for b in (0, 1)], axis=0)
+WHOLE = (EVERY[:, 2 * CLUSTER] == EVERY).all(axis=1)
+DESIGNS = {
+    "Bernoulli(p)": np.where(EVERY == 1, P, 1 - P).prod(axis=1),
+    "Complete()": 1.0 * (EVERY.sum(axis=1) == SEEN.sum()),
+    "Complete(by=block)": 1.0 * IN_BLOCKS,
+    "Cluster(cluster, 0.4)": WHOLE * np.where(EVERY[:, ::2] == 1, 0.4, 0.6).prod(axis=1),
+}
+DOSES = {
+    "nbr_mean(D)": [EVERY @ MEAN.T],
+    "(D, nbr_sum(D))": [EVERY, EVERY @ A],
+    "nbr_mean(D * X, order=2)": [(EVERY * X) @ (MEAN @ MEAN).T],
+    "log1p(nbr_sum(D))": [np.log1p(EVERY @ A)],
+    "I(nbr_sum(D * X) ** 2)": [((EVERY * X) @ A) ** 2],
+}
+OUTCOMES = np.sin(EVERY @ (A + A @ A) + EVERY * X)
+
+
+def enumerated(design, dose, terms, **options):
+    """Return the chances, each unit's true slopes, and the package's w and phi0(G) by draw."""
+    chances = DESIGNS[design] / DESIGNS[design].sum()
+    x = np.stack([np.ones_like(EVERY), *DOSES[dose]], axis=2)
+    squares = np.einsum("d,dij,dik->ijk", chances, x, x)
+    varies = np.linalg.matrix_rank(squares, tol=1e-9) == x.shape[2]
+    products = np.einsum("d,dij,di->ij", chances, x, OUTCOMES)[varies, :, None]
+    truth = np.linalg.solve(squares[varies], products)[:, 1:, 0]
+    custom = options.pop("custom", False)
+    if custom:
+        options["design"] = nf.Custom(lambda rng: EVERY[rng.choice(len(EVERY), p=chances)], "D")
+    text = spec(terms, f"slope={dose}, bandwidth=0", design).split(";")[-1 if custom else 0 :]
+    model = nf.Model(";".join(text), FRAME, A, **options)
+    np.testing.assert_array_equal(model.target, varies)
+    experiment, draws = model._compiled.experiment, []
+    for at in np.flatnonzero(chances):
+        estimand = experiment.estimand
+        exposed = AtDoses(estimand, EVERY[at], estimand.doses_under(EVERY[at]))
+        draws.append(Normalised(experiment.columns, exposed))
+    return chances[chances > 0], OUTCOMES[chances > 0][:, varies], truth, draws, model
+
+
+def moments(chances, draws, at, estimator):
+    """Return `E[w phi0(G)]`, and its scale."""
+    both = np.array([d.exposed.effect(at).signed[:, None] * d.matrix(at, estimator) for d in draws])
+    return np.tensordot(chances, both, 1), np.sqrt(np.tensordot(chances, both**2, 1))
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize("dose", list(DOSES)[:4])
+def test_ht_is_unbiased_and_phi0_is_orthogonal(design, dose):
+    terms = "D + X + nbr_mean(D * X) + nbr_mean(D, order=3)"
+    chances, outcomes, truth, draws, model = enumerated(design, dose, terms, draws=20_000)
+    exact = "simulated" not in model.explain()
+    assert exact or ("log1p" in dose and "Bernoulli" not in design)
+    for at in range(truth.shape[1]):
+        ht = [d.exposed.effect(at, ht=True).base @ y for d, y in zip(draws, outcomes, strict=True)]
+        assert chances @ ht == pytest.approx(truth[:, at].mean(), abs=1e-10)
+        mean, scale = moments(chances, draws, at, Estimator())
+        assert (np.abs(mean) <= (1e-10 if exact else 5 * scale / np.sqrt(20_000) + 1e-10)).all()
+
+
+@pytest.mark.parametrize(
+    ("design", "dose", "custom"),
+    [
+        ("Bernoulli(p)", "I(nbr_sum(D * X) ** 2)", False),
+        ("Bernoulli(p)", "(D, nbr_sum(D))", False),
+        ("Cluster(cluster, 0.4)", "nbr_mean(D)", False),
+        ("Complete(by=block)", "nbr_mean(D)", True),
+    ],
+)
+def test_what_is_simulated_is_right_to_its_error(design, dose, custom):
+    terms, size = "X + nbr_mean(D) + I(nbr_mean(D * X) ** 2)", 20_000
+    chances, outcomes, truth, draws, _ = enumerated(design, dose, terms, draws=size, custom=custom)
+    signed = np.array([draw.exposed.effect(0).signed for draw in draws])
+    error = np.sqrt(chances @ (signed * outcomes) ** 2 / size)
+    assert (np.abs(chances @ (signed * outcomes) - truth[:, 0]) <= 5 * error).all()
+    for estimator in (Estimator(), Estimator(interact=True)):
+        mean, scale = moments(chances, draws, 0, estimator)
+        assert (np.abs(mean) <= 6 * scale / np.sqrt(size) + 1e-10).all()
+
+
+@pytest.mark.parametrize("exposure", ["D", "majority(D)"])
+@pytest.mark.parametrize("method", ["ht", "hajek", "fisher", "lin", "nd"])
+@pytest.mark.parametrize("design", ["Bernoulli(p)", "Complete(by=g)"])
+def test_a_slope_in_a_binary_exposure_is_its_contrast(exposure, method, design):
+    data, a = random_experiment(1, 200)
+    terms = "X + I(nbr_mean(D) ** 2)" + " + nbr_mean(D * Z)" * ("Bern" in design or exposure != "D")
+    slope, contrast = (
+        nf.Model(spec(terms, f"{kind}={exposure}, unit_weights=p", design), data, a, draws=300)
+        for kind in ("slope", "exposure")
+    )
+    for options in ({}, {"interact": True}, {"small_sample": False, "normalize": False}):
+        for weights in ("hajek", "ht") if method != "hajek" else ("hajek",):
+            fits = (model.fit(method, weights=weights, **options) for model in (slope, contrast))
+            np.testing.assert_allclose(*map(with_df, fits), rtol=1e-7)
+
+
+def test_with_no_network_a_slope_is_least_squares_with_hc2():
+    import statsmodels.formula.api as smf
+
+    data, _ = random_experiment(2)
+    result = nf.fit(spec("1", "slope=I(3 * D + 1e6)"), data, None)
+    ols = smf.ols("Y ~ I(3 * D)", data).fit(cov_type="HC2")
+    np.testing.assert_allclose(with_df(result)[:2], [ols.params.iloc[1], ols.bse.iloc[1]])
+
+
+def test_simulation_finds_the_slopes_of_a_linear_outcome(village):
+    model = nf.Model(spec("X", "slope=(D, nbr_mean(D))"), village.data, village.network)
+    study = nf.simulate(model, village.outcome, 20, estimators=["nd"])
+    np.testing.assert_allclose(study.truth, [1, 1])
+    assert list(model.exposure.columns) == list(study.truth.index) == ["D", "nbr_mean(D)"]
+
+
+def test_the_summary_says_what_a_unit_of_dose_is(village):
+    summary = nf.fit(spec("X", "slope=(D, nbr_sum(D))"), village.data, village.network).summary()
+    assert "for nbr_sum(D), one more treated neighbour" in " ".join(str(summary).split())
+
+
+@pytest.mark.parametrize(
+    ("clauses", "message"),
+    [
+        ("exposure=nbr_mean(D)", r"slope=nbr_mean\(D\)"),
+        ("slope=D, exposure=D", "Keep one"),
+        ("slope=D, contrast=(1, 0)", "no levels to contrast"),
+        ("slope=(D, X)", "was not randomised"),
+        ("slope=(nbr_sum(D), nbr_mean(D))", "cannot vary separately"),
+        ("slope=(D, D)", "given twice"),
+        ("slope=log(nbr_sum(D))", "can be undefined"),
+        ("slope=nbr_mean(D * Y)", "outcome `Y` cannot be used"),
+    ],
+)
+def test_refusals(village, clauses, message):
+    with refuses(message):
+        nf.fit(spec("1", clauses), village.data, village.network)
+
+
+def test_what_needs_levels_is_refused(village):
+    model = nf.Model(spec("1", "slope=nbr_mean(D)"), village.data, village.network)
+    with refuses("a slope has none"):
+        model.fit(variance="aronow-samii")
+    with refuses("no exposure levels"):
+        _ = model.fit().means
+    assert not hasattr(model, "propensity")
+
+
+def test_clustered_treatment_declared_as_coin_flips_is_noticed():
+    rng, group = np.random.default_rng(0), np.arange(600) // 6
+    a = (group[:, None] == group) - np.eye(600)
+    data = pd.DataFrame({"D": rng.integers(2, size=100)[group], "Y": rng.normal(size=600)})
+    result = nf.fit(spec("1", "slope=nbr_mean(D)"), data, a)
+    assert any("varies 5.00 times as much" in text for text in result.warnings)
