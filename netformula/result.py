@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 
 from netformula.errors import WEAK_TAKEUP, MissingAttribute, check_choice, check_whole
-from netformula.estimation.options import METHODS
 from netformula.experiment.experiment import Experiment
 from netformula.experiment.parts import stage_of
 from netformula.pipeline.stored_model import Compiled
 from netformula.report import prose
 from netformula.report.companions import Companions, further_effects
 from netformula.report.diagnostics import Diagnostics
+from netformula.report.maketables_hook import ReadByMaketables, go_ahead_of_statsmodels
+from netformula.report.methods_paragraph import methods_paragraph
 from netformula.report.printable import Page
 from netformula.report.randomization_report import RandomizationTest
 from netformula.report.restriction_tests import TTest, WaldTest
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Result(Stored, kind="result"):
+class Result(ReadByMaketables, Stored, kind="result"):
     """Effects with network-robust standard errors. Every Series has one entry an effect."""
 
     def __init__(self, facts: Facts, diagnostics: Diagnostics, compiled: Compiled) -> None:
@@ -53,6 +54,7 @@ class Result(Stored, kind="result"):
     @property
     def params(self) -> pd.Series:
         """The estimated effects. The coefficients of the right-hand side are in `adjustment`."""
+        go_ahead_of_statsmodels()
         return self._column("estimate")
 
     @property
@@ -246,8 +248,8 @@ class Result(Stored, kind="result"):
         return Page(summarise(self._facts, self._diagnostics, alpha, digits, adjustment, given))
 
     def describe(self) -> str:
-        """Return a methods paragraph for this fit, with the citation."""
-        return prose.methods_paragraph(self._facts, self.warnings)
+        """Return a methods paragraph for this fit, with a full reference for each method."""
+        return methods_paragraph(self._facts, self.warnings)
 
     def diagnostics(self) -> Diagnostics:
         """Return the figures on overlap, balance and dependence, whether or not they warn."""
@@ -352,48 +354,12 @@ class Result(Stored, kind="result"):
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    # maketables finds these attributes by name, so it need not be installed. Some of its releases
-    # read any object with `params` as statsmodels', and then look for the first two.
-
     @property
     def cov_type(self) -> str:
         """The kind of standard error."""
-        return "network HAC" if self._facts.estimator.variance == "hac" else "Aronow-Samii"
+        return self._facts.cov_type
 
     @property
     def endog_names(self) -> str:
         """The outcome's name."""
         return self._facts.setting.outcome
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        names = {"estimate": "b", "z": "t", "ci_low": "ci95l", "ci_high": "ci95u"}
-        return self.summary_frame().rename(columns=names).rename_axis("Coefficient")
-
-    def __maketables_stat__(self, key: str) -> Any:
-        facts = self._facts
-        return {
-            "N": self.nobs,
-            "se_type": self.cov_type,
-            "bandwidth": str(self.bandwidth),
-            "kernel": self.kernel,
-            "estimator": METHODS[
-                facts.estimator.method if facts.columns else facts.estimator.weights
-            ],
-        }.get(key)
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self.endog_names
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, Any]:
-        return {"vcov_type": self.cov_type, "clustervar": None}
-
-    @property
-    def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {"bandwidth": "Bandwidth", "kernel": "Kernel", "estimator": "Estimator"}
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "bandwidth"]

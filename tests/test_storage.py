@@ -6,6 +6,7 @@ When the format changes, add a new file with `python tests/test_storage.py`, and
 import json
 import pickle
 import pickletools
+import re
 import threading
 from pathlib import Path
 
@@ -80,6 +81,20 @@ def test_round_trip():
     check(pickle.loads(pickle.dumps(fresh)), fresh)
 
 
+def words(text):
+    return [word for word in text.split() if word.strip("=-")]
+
+
+def figures(text):
+    return re.findall(r"-?\d+\.\d+", text)
+
+
+def holds_in_order(now, before):
+    """A later release may say more, such as a key to the estimators, but never less."""
+    rest = iter(now)
+    return bool(before) and all(item in rest for item in before)
+
+
 def test_format_1_opens_with_the_numbers_it_had():
     """format1.json is what the release that wrote the pickle printed for it."""
     opened = pickle.loads((STORED / "format1.pickle").read_bytes())
@@ -89,9 +104,10 @@ def test_format_1_opens_with_the_numbers_it_had():
     ]
     assert result.df.tolist() == [np.inf] and result.adjustment.to_dict() == had["adjustment"]
     assert result.summary().as_text() == had["summary"]
-    assert result.describe().split("Computed with")[0] == had["describe"].split("Computed with")[0]
+    assert holds_in_order(figures(result.describe()), figures(had["describe"].split("Computed")[0]))
     assert repr(opened["network"]) == had["network"]
-    assert list(map(str, opened["reports"])) == had["reports"]
+    for report, text in zip(opened["reports"], had["reports"], strict=True):
+        assert holds_in_order(words(str(report)), words(text))
     fresh = everything()
     assert_same(opened["model"].fit(), fresh["result"])
     np.testing.assert_allclose(result.params, fresh["result"].params, rtol=1e-12)

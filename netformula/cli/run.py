@@ -19,10 +19,11 @@ from netformula.cli.loading import edge_files, given, load_model
 from netformula.errors import NetformulaError, NetformulaWarning
 from netformula.estimation.options import PAPER, choose_estimator
 from netformula.report.comparison_report import Comparison
+from netformula.report.printable import Page
 from netformula.result import Result
 
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
-_NOT_TEXT = (".xlsx", ".xls", ".docx", ".doc", ".dta", ".parquet", ".rtf", ".odt", ".ods")
+_NOT_TEXT = (".xlsx", ".xls", ".doc", ".dta", ".parquet", ".rtf", ".odt", ".ods")
 _DEMO = """A simulated experiment on {units:,} linked households, analysed with
 
     {spec}
@@ -81,7 +82,7 @@ def _run(options: Namespace) -> None:
         else:
             common = given(options, "small_sample", "variance")
             found = model.compare(_compared(chosen), **common)
-    text = preface + _render(found, form, options).rstrip("\n") + "\n"
+    shown = _laid_out(found, form, options)
     if options.plot:
         from matplotlib import pyplot
 
@@ -89,6 +90,10 @@ def _run(options: Namespace) -> None:
         found.plot(alpha=options.alpha)
         pyplot.savefig(options.plot, dpi=200)
         pyplot.close()
+    if isinstance(shown, Page) and Path(options.output or "").suffix.lower() == ".docx":
+        shown.to_docx(options.output)
+        return
+    text = preface + _render(shown, form, options).rstrip("\n") + "\n"
     if options.output:
         Path(options.output).write_text(text, encoding="utf-8")
     else:
@@ -106,16 +111,21 @@ def _compared(chosen: dict[str, Any]) -> list[str]:
     return [label for label in PAPER if label in labels or label == "Haj"]
 
 
-def _render(found: Result | Comparison, form: str, options: Namespace) -> str:
+def _laid_out(found: Result | Comparison, form: str, options: Namespace) -> Page | dict[str, Any]:
     beside: dict[str, Any] = {}
     if options.command == "fit":
         beside = given(options, "means", "pvalues") | {"bounds": options.range or options.bounds}
     if form == "json":
-        return json.dumps(found.to_dict(options.alpha, **beside), indent=2, allow_nan=False)
-    summary = found.summary(options.alpha, digits=options.digits, **beside)
+        return found.to_dict(options.alpha, **beside)
+    return found.summary(options.alpha, digits=options.digits, **beside)
+
+
+def _render(shown: Page | dict[str, Any], form: str, options: Namespace) -> str:
+    if isinstance(shown, dict):
+        return json.dumps(shown, indent=2, allow_nan=False)
     if form == "latex":
-        return summary.as_latex(standalone=options.standalone)
-    return getattr(summary, f"as_{form}")()
+        return shown.as_latex(standalone=options.standalone)
+    return getattr(shown, f"as_{form}")()
 
 
 def _check_destinations(options: Namespace) -> None:
@@ -125,8 +135,10 @@ def _check_destinations(options: Namespace) -> None:
     if Path(options.output or "").suffix.lower() in (*_PICTURES, *_NOT_TEXT):
         raise NetformulaError(
             f"--output {options.output} would hold plain text. Use one of the endings "
-            f"{', '.join(FORMATS.values())}; Excel opens .csv, and Word .html."
+            f"{', '.join(FORMATS.values())}; Excel opens .csv, and .docx is for Word."
         )
+    if options.format and Path(options.output or "").suffix.lower() == ".docx":
+        raise NetformulaError(f"--output {options.output} is a Word file. Leave --format out.")
     taken = []
     if options.command != "demo":
         taken = [options.spec, options.data, options.hac_edges, *edge_files(options).values()]

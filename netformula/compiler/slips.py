@@ -146,7 +146,7 @@ def _spillover_without_exposure(scope: Scope, terms: Expr, recipes: list[Recipe]
 
 
 def _interaction_as_subgroups(scope: Scope, program: Program) -> None:
-    """Catch `D * female`. Beside a stated exposure, a product with a measurement is adjustment."""
+    """Catch `D * female`. A product with a measurement is ordinary adjustment, and passes."""
     stated = program.clauses.get("exposure", program.clauses.get("slope"))
     exposure = scope.treatment if stated is None else stated.text.strip("`")
     waiting = [program.terms]
@@ -160,15 +160,11 @@ def _interaction_as_subgroups(scope: Scope, program: Program) -> None:
         other = scope.resolve(others[0])
         factor = scope.calls(other, "C", "factor", "as.factor")
         column = scope.column_of(other.children[0] if factor and other.children else other)
-        if column is None:
-            continue
-        grouping = factor or column.binary or column.kind != "number"
-        if grouping or stated is None:
+        if column is not None and (factor or column.binary or column.kind != "number"):
             name = others[0].text
             scope.note(
                 f"Terms only reduce noise, so `{item.text}` gives no effect for each value of "
                 f"`{name}`, and the estimate is the average over all units. For effects by "
-                f"subgroup and their difference, add the clause `by={name}"
-                f"{'' if grouping else f' > median({name})'}`; to adjust in this way, pass "
-                "interact=True."
+                f"subgroup and their difference, add the clause `by={name}`; to adjust in this "
+                "way, pass interact=True."
             )

@@ -78,8 +78,8 @@ def choose_estimator(**options: Any) -> Estimator:
     check_choice("variance", chosen.variance, VARIANCES)
     if not isinstance(chosen.weights, str) or chosen.weights.casefold() not in ("hajek", "ht"):
         raise NetformulaError(
-            'weights= is "hajek" or "ht", the way to weight by the design. Survey weights go in '
-            f"the formula, as in `{IN_THE_FORMULA['unit_weights']}`."
+            "weights= says how to weight by the design. Use one of: hajek, ht. Survey weights go "
+            f"in the formula, as in `{IN_THE_FORMULA['unit_weights']}`."
         )
     check_choice("weights", chosen.weights, ("hajek", "ht"))
     for name in ("interact", "normalize", "small_sample"):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from netformula.checks.adjustment_guards import unnormalised
 from netformula.checks.measurements import balance_threshold, neighbourhood_figures
 from netformula.checks.subjects import Examined, Weighting
 from netformula.estimation.options import Estimator
@@ -103,6 +104,7 @@ def facts_of(setting: Setting, fits: list[Examined], found: Joined, plain: Joine
         ratios=found.ratios,
         first=first,
         reduced=reduced,
+        unnormalised=bool(unnormalised(fits[0].experiment.columns, fits[0].estimator)),
     )
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from netformula.report.cells import inference_cells, inference_header, interval_header
 from netformula.report.document import Cell, Grid, decimals_for, figure, whole
+from netformula.report.estimate_cells import inference_cells, inference_header, interval_header
 from netformula.results.fit_facts import Facts
 from netformula.results.hypotheses import differences
 from netformula.results.multiplicity import ADJUSTMENTS

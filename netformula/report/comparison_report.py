@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import pandas as pd
 
 from netformula.errors import NetformulaError, check_choice, check_whole
-from netformula.estimation.options import other_name
-from netformula.report import prose
-from netformula.report.cells import degrees_cell, interval_header
+from netformula.estimation.options import PAPER, Estimator, other_name
+from netformula.report import estimator_key, prose
 from netformula.report.document import Cell, Document, Grid, decimals_for, figure
+from netformula.report.estimate_cells import degrees_cell, interval_header
 from netformula.report.printable import Page, Report
 from netformula.results.fit_facts import Fitted
 from netformula.results.inference import without_infinities
@@ -51,6 +51,15 @@ class Comparison(Report, Generic[Result], kind="comparison"):
         if label in self.failures:
             raise NetformulaError(f"{label} could not be fitted. {self.failures[label]}")
         return self.results[label]
+
+    @property
+    def _estimators(self) -> dict[str, Estimator]:
+        failed = {label: PAPER[label] for label in self.failures if label in PAPER}
+        return failed | {label: one._facts.estimator for label, one in self.results.items()}
+
+    def _mark(self, label: str) -> str:
+        default = label in self.results and estimator_key.is_default(self._estimators[label])
+        return "biased" if label in self._biased else "default" * default
 
     def _rows(self, alpha: float) -> list[dict[str, Any]]:
         rows = []
@@ -93,10 +102,10 @@ class Comparison(Report, Generic[Result], kind="comparison"):
 
         setting, rows = self._setting, []
         for at, row in enumerate(self._rows(alpha)):
-            label, biased = row["estimator"], row["estimator"] in self._biased
+            label, mark = row["estimator"], self._mark(row["estimator"])
             contrast = setting.short_labels[at // len(self._labels)]
-            name = label + " (biased)" * biased + f", {contrast}" * (len(setting.labels) > 1)
-            rows.append((name, None if label in self.failures else row | {"biased": biased}))
+            name = label + f" ({mark})" * bool(mark) + f", {contrast}" * (len(setting.labels) > 1)
+            rows.append((name, None if label in self.failures else row | {"mark": mark}))
         ax = plots.intervals(ax, rows, setting.outcome, "Estimator", alpha)
         for edge in range(len(self._labels), len(rows), len(self._labels)):
             ax.axhline(edge - 0.5, color="0.8", linewidth=0.8)
@@ -135,17 +144,27 @@ class Comparison(Report, Generic[Result], kind="comparison"):
                 figure(row["relative_se"], 2),
                 *[degrees_cell(row["df"])] * with_df,
                 *(figure(row[key], decimals) for key in ("ci_low", "ci_high")),
-                "failed" if row["estimator"] in self.failures else row["note"],
+                "failed"
+                if row["estimator"] in self.failures
+                else row["note"] or self._mark(row["estimator"]),
             ]
             for row in records
         ]
         header = ["Estimator", "Effect", "Std. err.", "SE / Hajek", *["df"] * with_df]
         header += [*interval_header(alpha), ""]
         panels = {at * len(self._labels): label for at, label in enumerate(setting.labels)}
+        chosen = self._estimators
         notes = [
             f"Effect on {setting.outcome}, over {prose.target(setting)}. Standard errors are "
             f"{self._variance()}. Choose the estimator before looking: "
             "reporting the one that suits best makes its interval too short.",
+            estimator_key.key(
+                {
+                    label: estimator_key.meaning(chosen[label])
+                    for label in self._labels
+                    if label in chosen
+                }
+            ),
             *self._notes(self._labels),
         ]
         if any(

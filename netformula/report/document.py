@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +17,8 @@ Cell = str | tuple[str, str]
 class Grid(Stored, kind="grid"):
     """A table. Without a header it is a list of facts: a label and a sentence on each row.
 
-    `panels` puts a heading, and `rules` a line, above the row with that number.
+    `panels` puts a heading, and `rules` a line, above the row with that number. `groups` has a
+    name and a width for each heading over the columns. `aligned` lines up the decimal points.
     """
 
     header: list[str] | None
@@ -24,6 +26,13 @@ class Grid(Stored, kind="grid"):
     title: str = ""
     panels: dict[int, str] = field(default_factory=dict)
     rules: list[int] = field(default_factory=list)
+    groups: list[tuple[str, int]] = field(default_factory=list)
+    aligned: bool = False
+
+    def point_widths(self, column: int) -> tuple[int, int]:
+        """Return the most characters of a column's numbers before their point, and from it."""
+        parts = [found for row in self.rows if (found := around_point(row[column]))] or [("", "")]
+        return max(len(left) for left, _ in parts), max(len(right) for _, right in parts)
 
     @property
     def starred(self) -> bool:
@@ -37,7 +46,8 @@ class Grid(Stored, kind="grid"):
 class Document(Stored, kind="document"):
     """`records` is the content as one rectangle, header first, for CSV.
 
-    Text output is folded to `width` columns if that is set.
+    Text output is folded to `width` columns if that is set. `printed` is the form for a paper, in
+    LaTeX and Word, if that differs.
     """
 
     title: str
@@ -45,6 +55,13 @@ class Document(Stored, kind="document"):
     notes: list[str]
     records: list[list[Any]]
     width: int | None = None
+    printed: Document | None = None
+
+
+def around_point(cell: Cell) -> tuple[str, str] | None:
+    """Split a lone number with decimals, less any parentheses, at its point."""
+    found = isinstance(cell, tuple) and re.fullmatch(r"\(?(-?[\d,]+)(\.\d+)\)?", cell[0])
+    return (found[1], found[2]) if found else None
 
 
 def decimals_for(error: float, digits: int | None) -> int:

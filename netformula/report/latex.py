@@ -5,19 +5,24 @@ from __future__ import annotations
 import re
 import textwrap
 import unicodedata
+from itertools import accumulate, pairwise
 
 from netformula.errors import NetformulaError
-from netformula.report.document import Cell, Document, Grid
+from netformula.report.document import Cell, Document, Grid, around_point
 
 _ESCAPES = {
-    **{letter: f"\\{letter}" for letter in "_&%$#{}"},
+    **{letter: f"\\{letter}" for letter in "_&%#{}"},
+    # The text forms of these four come from fonts that many installations have only as bitmaps.
+    "$": r"$\$$",
+    "`": r"\`{}",
+    "\N{DAGGER}": r"$^\dagger$",
+    "\N{DOUBLE DAGGER}": r"$^\ddagger$",
     "\\": r"\textbackslash{}",
     "~": r"$\sim$",
     "^": r"\textasciicircum{}",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
-    "`": r"\textasciigrave{}",
     '"': r'\texttt{"}',
     "≤": r"$\leq$",
     "≥": r"$\geq$",
@@ -37,8 +42,9 @@ _CAPITALS = (
     "PSI",
     "OMEGA",
 )
-_LONG_HEAD, _LONG_LABEL, _WIDE, _SIDEWAYS = 32, 40, 78, 120
+_SHORT_HEAD, _LONG_HEAD, _LONG_LABEL, _WIDE, _SIDEWAYS = 16, 32, 40, 78, 120
 _COMPACT = r"\footnotesize\setlength{\tabcolsep}{3pt}"
+_ROOM_FOR_STARS = r"\setlength{\tabcolsep}{10pt}"
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[margin=2cm]{geometry}
 \usepackage{booktabs}
@@ -60,7 +66,7 @@ def _letter(letter: str) -> str:
 
 def escape(cell: Cell) -> str:
     if isinstance(cell, tuple):
-        digits = cell[0].replace("-", "$-$").replace("inf", r"$\infty$")
+        digits = cell[0].replace("-", "$-$").replace("inf", r"$\infty$").replace("<", "$<$")
         # Stars hang outside the column, so that the digits stay aligned.
         return (f"{{{digits}}}" if digits[:1] == "[" else digits) + (
             rf"\rlap{{$^{{{cell[1]}}}$}}" if cell[1] else ""
@@ -75,7 +81,9 @@ def to_latex(document: Document, caption: str | None, label: str | None, standal
     if label is not None and not re.fullmatch(r"[\w:.\-]+", label, re.ASCII):
         raise NetformulaError(f"label={label!r} may hold only letters, digits and _ : . -")
     parts, floating = [_tabular(grid) for grid in document.grids], (caption, label) != (None, None)
-    if document.notes:
+    if len(parts) == 1 and document.grids[0].aligned:
+        parts = [_with_notes(parts[0], document.notes)]
+    elif document.notes:
         notes = "\\par\n".join(escape(note) for note in document.notes)
         style = r"\footnotesize" + r"\centering" * floating
         parts.append(f"\\begin{{minipage}}{{\\linewidth}}{style}\n{notes}\n\\end{{minipage}}")
@@ -93,9 +101,56 @@ def to_latex(document: Document, caption: str | None, label: str | None, standal
     return f"{preamble}\n{body}\n\\end{{document}}\n"
 
 
+def _with_notes(table: str, notes: list[str]) -> str:
+    """Set the notes as wide as the table, unless that is very narrow."""
+    text = "\n".join(map(escape, notes))
+    return (
+        f"{{\\sbox0{{{table}}}%\n"
+        "\\begin{minipage}{\\ifdim\\wd0<.6\\linewidth .6\\linewidth\\else\\wd0\\fi}\n"
+        "\\centerline{\\usebox0}\\smallskip\n"
+        f"\\footnotesize\\textit{{Notes:}} {text}\n\\end{{minipage}}}}"
+    )
+
+
+def _at_point(grid: Grid, column: int, cell: Cell) -> str:
+    """Pad a number to its column's widest, so that centring lines the decimal points up."""
+    if not (own := around_point(cell)) or isinstance(cell, str):
+        return _folded(cell, "c", _LONG_HEAD)
+    parts = [found for row in grid.rows if (found := around_point(row[column]))]
+    left, right = (max((part[side] for part in parts), key=_thickness) for side in (0, 1))
+    number = escape(("".join(own), ""))
+    if cell[0].startswith("("):
+        number = rf"\llap{{(}}{number}\rlap{{)}}"
+    # A minus sign and a comma have widths of their own, so each side is set over its widest.
+    if own[0] != left and re.sub(r"\d", "0", own[0]) != re.sub(r"\d", "0", left):
+        before = rf"\phantom{{{escape((left, ''))}}}\llap{{{'(' * cell[0].startswith('(')}"
+        number = f"{before}{escape((own[0], ''))}}}{own[1]}" + r"\rlap{)}" * cell[0].endswith(")")
+    padding = rf"\phantom{{{right[len(own[1]) :]}}}" * (len(own[1]) < len(right))
+    return number + escape(("", cell[1])) + padding
+
+
+def _thickness(digits: str) -> float:
+    return len(digits) + 0.55 * digits.count("-") - 0.45 * digits.count(",")
+
+
+def _group_lines(grid: Grid) -> list[str]:
+    names = (rf"\multicolumn{{{span}}}{{c}}{{{escape(name)}}}" for name, span in grid.groups)
+    ends = accumulate((span for _, span in grid.groups), initial=1)
+    rules = (
+        rf"\cmidrule(lr){{{before + 1}-{last}}}"
+        for (before, last), (name, _) in zip(pairwise(ends), grid.groups, strict=True)
+        if name
+    )
+    return [" & ".join(["", *names]) + r" \\", "".join(rules)] if grid.groups else []
+
+
 def _folded(cell: Cell, side: str, width: int) -> str:
     """Stack a long label's lines, the last of them level with the rest of its row."""
-    lines = textwrap.wrap(cell, width, break_long_words=False) if isinstance(cell, str) else []
+    lines = (
+        textwrap.wrap(cell, width, break_long_words=False, break_on_hyphens=False)
+        if isinstance(cell, str)
+        else []
+    )
     if len(lines) < 2:
         return escape(cell)
     stacked = r"\\ ".join(map(escape, lines))
@@ -114,21 +169,30 @@ def _tabular(grid: Grid) -> str:
     def heading(text: str) -> str:
         return rf"\multicolumn{{{width}}}{{l}}{{\textit{{{escape(text)}}}}} \\"
 
-    width = len(grid.header or "ab")
+    width, wide = len(grid.header or "ab"), _characters(grid) > _WIDE
     layout = r"lp{0.72\linewidth}"
     if grid.header:
         right = r"r@{\hspace{1.7em}}" if grid.starred else "r"
+        if grid.aligned:
+            right = r"c@{\hspace{1.7em}}" if grid.starred and wide else "c"
         layout = "".join(right if grid.is_numeric(at) else "l" for at in range(width))
     lines = [rf"\begin{{tabular}}{{{layout}}}", r"\toprule"]
     lines += [heading(grid.title)] if grid.title else []
     if grid.header:
+        side, most = ("c", _SHORT_HEAD) if grid.aligned else ("r", _LONG_HEAD)
         lines += [
-            " & ".join(_folded(h, "r", _LONG_HEAD) for h in grid.header) + r" \\",
+            *_group_lines(grid),
+            " & ".join(_folded(h, side, most) for h in grid.header) + r" \\",
             r"\midrule",
         ]
     for at, (label, *cells) in enumerate(grid.rows):
         lines += [r"\midrule"] * (at in grid.rules)
         lines += [heading(grid.panels[at])] if at in grid.panels else []
-        lines.append(" & ".join([_folded(label, "l", _LONG_LABEL), *map(escape, cells)]) + r" \\")
+        shown = (
+            _at_point(grid, column, cell) if grid.aligned else escape(cell)
+            for column, cell in enumerate(cells, start=1)
+        )
+        lines.append(" & ".join([_folded(label, "l", _LONG_LABEL), *shown]) + r" \\")
     table = "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
-    return table if _characters(grid) <= _WIDE else f"{{{_COMPACT}%\n{table}}}"
+    style = _COMPACT if wide else _ROOM_FOR_STARS * (grid.aligned and grid.starred)
+    return f"{{{style}%\n{table}}}" if style else table

@@ -1,22 +1,19 @@
-"""Results side by side, as a paper prints them."""
+"""`table`: results side by side, as a paper prints them."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import replace
 from typing import Any
 
-from netformula.errors import DROPPED_EDGES, NetformulaError, check_choice, check_whole, count
-from netformula.estimation.options import PAPER, TABLE_2, other_name
+from netformula.errors import NetformulaError, check_choice, check_whole, count
 from netformula.report.comparison_report import Comparison
-from netformula.report.document import Cell, Document, Grid, decimals_for, figure, number, whole
 from netformula.report.printable import Page
-from netformula.results.fit_facts import Facts, Fitted
+from netformula.report.table_body import Body
+from netformula.report.table_columns import column_table, columns_of
+from netformula.report.table_panels import panel_table, shown_estimators
+from netformula.results.fit_facts import Fitted
 from netformula.results.inference import check_alpha
-
-_STARS = {0.01: "***", 0.05: "**", 0.10: "*"}
-_SHORT = {"ht": "HT", "hajek": "Hajek", "fisher": "Fisher", "lin": "Lin", "nd": "ND"}
-Effect = dict[str, Any] | None
 
 
 def table(
@@ -29,16 +26,21 @@ def table(
     alpha: float = 0.05,
     effects: Mapping[str, str] | None = None,
     estimators: Sequence[str] | None = None,
+    rows: Mapping[str, Any] | None = None,
+    groups: Sequence[str] | Mapping[str, int] | None = None,
+    notes: str | Sequence[str] = (),
+    pvalues: str | None = None,
+    bounds: Any = False,
 ) -> Page:
     """Set results side by side, or comparisons one above another.
 
     Parameters
     ----------
     results : list or dict
-        Results, which become columns; or comparisons from `Model.compare`, which become panels
-        with one column an estimator, as in the paper's Table 2. A dict's keys are the labels.
+        Results, which become columns, one for each outcome; or comparisons from `Model.compare`,
+        which become panels with one column an estimator. A dict's keys are the labels.
     labels : list of str, optional
-        One for each column or panel.
+        One for each result or panel.
     digits : int, optional
         Decimals. By default 4, or what the size of the standard errors calls for.
     show : {"se", "ci"}
@@ -48,9 +50,22 @@ def table(
     alpha : float
         The intervals' level is 1 - alpha.
     effects : dict, optional
-        New names for the rows, by the labels in ``result.params.index``.
+        New names for the rows of effects and of means, by the names that they have.
     estimators : list of str, optional
-        For comparisons, the columns. By default Table 2's eight, or those that were asked for.
+        For comparisons, the columns. By default the eight of the paper's Table 2, or those that
+        were asked for.
+    rows : dict, optional
+        Further rows, by name: a list with a value for each column, or one text for the notes. A
+        name that the table already has replaces that row, and None removes it.
+    groups : list or dict, optional
+        Headings over the columns: one name for each column, or a dict from each name to the number
+        of columns that it spans.
+    notes : str or list of str
+        Your own notes, which come first.
+    pvalues : {"max-t", "holm", "fdr"}, optional
+        Add p-values adjusted within each result. Several outcomes get "max-t" by default.
+    bounds : bool or pair of numbers
+        Add Lee's bounds for missing outcomes or, given the outcome's range, the worst-case ones.
     """
     if isinstance(results, Mapping):
         labels, results = list(results) if labels is None else labels, list(results.values())
@@ -69,135 +84,44 @@ def table(
         )
     check_choice("show", show, ("se", "ci"))
     check_alpha(alpha)
-    fits = single or [result for one in several for result in one.results.values()]
-    known = list(dict.fromkeys(label for result in fits for label in result._facts.setting.labels))
-    for name in effects or {}:
-        check_choice("effect", name, known)
     digits = None if digits is None else check_whole("digits", digits, 0)
-    layout = _Layout(digits, show, bool(stars), alpha, dict(effects or {}))
+    body = Body(digits, show, bool(stars), alpha, dict(effects or {}))
     named = None if labels is None else [str(label) for label in labels]
     if single:
-        return Page(_columns(layout, single, named, known))
-    return Page(_panels(layout, several, named, estimators))
+        columns = columns_of(
+            single, named, lambda one: one._companions(alpha, False, bounds, pvalues)
+        )
+        known = [name for one in columns for name in (*one.effects(alpha), *one.means())]
+        document = column_table(body, columns, _rows(rows), _groups(groups, len(columns)))
+    else:
+        if rows or groups or pvalues or bounds is not False:
+            raise NetformulaError(
+                "rows=, groups=, pvalues= and bounds= are for a table of results. Take one from a "
+                'comparison by its label, as in comparison["Haj"].'
+            )
+        known = [label for one in several for label in one._setting.labels]
+        document = panel_table(body, several, named, shown_estimators(several, estimators))
+    for name in body.names:
+        check_choice("effect", name, list(dict.fromkeys(known)))
+    own = [notes] if isinstance(notes, str) else [str(note) for note in notes]
+    return Page(replace(document, notes=own + document.notes))
 
 
-@dataclass
-class _Layout:
-    """Builds the table's rows, and beside them the CSV's, where a bracket would misread."""
-
-    digits: int | None
-    show: str
-    stars: bool
-    alpha: float
-    names: dict[str, str]
-    rows: list[list[Cell]] = field(default_factory=list)
-    records: list[list[Any]] = field(default_factory=list)
-
-    def add(self, label: str, cells: list[Cell], prefix: str = "") -> None:
-        self.rows.append([label, *cells])
-        plain = [(c[0].replace(",", ""), "") if isinstance(c, tuple) else c for c in cells]
-        self.records.append([prefix + label, *plain])
-
-    def add_effect(self, label: str, effects: list[Effect], prefix: str = "") -> None:
-        label = self.names.get(label, label)
-        errors = [effect["se"] for effect in effects if effect]
-        decimals = decimals_for(min(errors, default=1.0), self.digits)
-
-        def cells(key: str, around: str = "") -> list[Cell]:
-            return [figure(e[key] if e else None, decimals, around=around) for e in effects]
-
-        top = [figure(e["estimate"], decimals, self._stars(e)) if e else ("", "") for e in effects]
-        under = cells("se", "()")
-        if self.show == "ci":
-            ends = [
-                [number(e[key], decimals) for key in ("ci_low", "ci_high") if e] for e in effects
-            ]
-            under = [(f"[{', '.join(pair)}]" if pair else "", "") for pair in ends]
-        self.rows += [[label, *top], ["", *under]]
-        self.records.append([prefix + label, *top])
-        keys = {"se": "SE"} if self.show == "se" else {"ci_low": "lower", "ci_high": "upper"}
-        self.records += [[f"{prefix}{label} ({name})", *cells(key)] for key, name in keys.items()]
-
-    def _stars(self, effect: dict[str, Any]) -> str:
-        marks = (mark for level, mark in _STARS.items() if effect["p"] < level)
-        return next(marks, "") if self.stars else ""
-
-    def notes(self) -> list[str]:
-        under = "standard errors in parentheses"
-        if self.show == "ci":
-            under = f"{100 * (1 - self.alpha):g}% intervals in brackets"
-        stars = ["Stars: * p < 0.10, ** p < 0.05, *** p < 0.01."] * self.stars
-        return [f"Network-robust {under}.", *stars]
+def _rows(rows: Any) -> dict[str, Any]:
+    if rows is not None and not isinstance(rows, Mapping):
+        raise NetformulaError('rows must be a dict, as in rows={"Controls": ["No", "Yes"]}.')
+    return {str(name): values for name, values in (rows or {}).items()}
 
 
-def _columns(
-    layout: _Layout, results: list[Fitted], labels: list[str] | None, effects: list[str]
-) -> Document:
-    labels = labels or [f"({at + 1})" for at in range(len(results))]
-    fits = [result._facts for result in results]
-    by_label = [{e["contrast"]: e for e in facts.effects(layout.alpha)} for facts in fits]
-    for name in effects:
-        layout.add_effect(name, [own.get(name) for own in by_label])
-    rule = len(layout.rows)
-    outcomes: list[Cell] = [facts.setting.outcome for facts in fits]
-    if len(set(outcomes)) > 1:
-        layout.add("Outcome", outcomes)
-    layout.add("Estimator", [_estimator(facts) for facts in fits])
-    layout.add("Adjustment columns", [whole(facts.columns) for facts in fits])
-    layout.add("Units", [whole(facts.setting.nobs) for facts in fits])
-    layout.add("Bandwidth", [whole(facts.setting.bandwidth) for facts in fits])
-    if any(facts.kernel != "uniform" for facts in fits):
-        layout.add("Kernel", [facts.kernel for facts in fits])
-    if any(facts.estimator.variance != "hac" for facts in fits):
-        layout.add("Variance", [result.cov_type for result in results])
-    notes = layout.notes()
-    notes[0] = f"Outcome: {outcomes[0]}. " * (len(set(outcomes)) == 1) + notes[0]
-    notes += _warned([name for name, one in zip(labels, results, strict=True) if _warns(one)])
-    grid = Grid(["", *labels], layout.rows, rules=[rule])
-    return Document("", [grid], notes, [["", *labels], *layout.records])
-
-
-def _estimator(facts: Facts) -> str:
-    chosen = facts.estimator
-    if not facts.columns:
-        return _SHORT[chosen.weights]
-    details = ["HT"] * (chosen.weights == "ht") + ["interacted"] * chosen.interact
-    return ", ".join([_SHORT[chosen.method], *details, *["no phi0"] * (not chosen.normalize)])
-
-
-def _warns(result: Fitted) -> bool:
-    """Say whether the fit warned of more than the cleaning of its edge list."""
-    return any(not warning.startswith(DROPPED_EDGES) for warning in result.warnings)
-
-
-def _warned(labels: list[str]) -> list[str]:
-    return [f"Fitted with warnings, which the summaries give: {', '.join(labels)}."] * bool(labels)
-
-
-def _panels(
-    layout: _Layout,
-    comparisons: list[Comparison],
-    labels: list[str] | None,
-    estimators: Sequence[str] | None,
-) -> Document:
-    fitted = list(dict.fromkeys(label for one in comparisons for label in one._labels))
-    shown = list(TABLE_2 if fitted == list(PAPER) else fitted) if estimators is None else estimators
-    shown = [other_name(k) if k not in fitted and other_name(k) in fitted else k for k in shown]
-    for label in shown:
-        check_choice("estimator", label, fitted)
-    panels, notes, warned = {}, layout.notes(), []
-    for at, comparison in enumerate(comparisons):
-        setting = comparison._setting
-        name = labels[at] if labels else f"{setting.outcome}, exposure {setting.exposure}"
-        panels[len(layout.rows)] = f"{name} (n = {setting.nobs:,}, bandwidth {setting.bandwidth})"
-        results = [comparison.results.get(label) for label in shown]
-        for place, contrast in enumerate(setting.labels):
-            effects = [one._facts.effects(layout.alpha)[place] if one else None for one in results]
-            short = "Estimate" if len(setting.labels) == 1 else setting.short_labels[place]
-            layout.add_effect(layout.names.get(contrast, short), effects, f"{name}: ")
-        notes += [f"{name}: {note}" for note in comparison._notes(list(shown))]
-        if any(one and one._facts.estimator.variance != "hac" for one in results):
-            notes.append(f"{name}: standard errors are {comparison._variance()}.")
-        warned += [name] * any(_warns(one) for one in results if one)
-    grid = Grid(["", *shown], layout.rows, panels=panels, rules=list(panels)[1:])
-    return Document("", [grid], notes + _warned(warned), [["", *shown], *layout.records])
+def _groups(groups: Any, columns: int) -> list[str] | None:
+    if groups is None:
+        return None
+    if isinstance(groups, Mapping):
+        spans = {name: check_whole("A group's width", span, 1) for name, span in groups.items()}
+        groups = [name for name, span in spans.items() for _ in range(min(span, columns + 1))]
+    if isinstance(groups, str) or not isinstance(groups, Sequence) or len(groups) != columns:
+        raise NetformulaError(
+            f"groups must cover the table's {count(columns, 'column')}: give a name for each, or "
+            'each name\'s width, as in {"Direct": 2, "Spillover": 2}. "" leaves a column bare.'
+        )
+    return [str(name) for name in groups]

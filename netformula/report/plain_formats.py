@@ -8,11 +8,13 @@ import io
 import math
 import re
 import textwrap
+from itertools import zip_longest
 from typing import Any
 
-from netformula.report.document import Cell, Document, Grid
+from netformula.report.document import Cell, Document, Grid, around_point
 
 _PROSE_WIDTH, _GAP, _NARROWEST_LABEL = 80, 2, 18
+_UNDERLINED = ";border-bottom:1px solid"
 
 
 def _plain(cell: Cell) -> str:
@@ -23,6 +25,22 @@ def _with_room_for_stars(cell: Cell) -> str:
     """Pad a cell so that stars and closing brackets hang past the aligned digits."""
     hanging = 0 if isinstance(cell, str) else len(cell[1]) + cell[0].endswith((")", "]"))
     return _plain(cell) + " " * (3 - hanging)
+
+
+def _at_point(grid: Grid, column: int, cell: Cell, space: str = " ") -> str:
+    """Pad a number on its right, so that the decimal points of a flush column line up."""
+    own, hanging = around_point(cell), 3 if grid.starred else 1
+    if own is None or isinstance(cell, str):
+        return _plain(cell) + space * (hanging - (0 if isinstance(cell, str) else len(cell[1])))
+    beyond = len(own[1]) + cell[0].endswith(")") + len(cell[1])
+    return _plain(cell) + space * (grid.point_widths(column)[1] + hanging - beyond)
+
+
+def _grouped(grid: Grid) -> list[str]:
+    """Return the header with each column's group in its name, for formats that cannot span."""
+    above = ["", *(name for name, span in grid.groups for _ in range(span))]
+    header = grid.header or ["", ""]
+    return [f"{name}: " * bool(name) + h for name, h in zip_longest(above, header, fillvalue="")]
 
 
 def _wrap(text: str, width: int, indent: str = "") -> list[str]:
@@ -63,7 +81,12 @@ def _text_table(grid: Grid, limit: int | None) -> list[str]:
     show = _with_room_for_stars if grid.starred else _plain
     given: list[list[Cell]] = [list(grid.header or []), *grid.rows]
     rows = [[_plain(label), *map(show, cells)] for label, *cells in given]
+    if grid.aligned:
+        rows = [
+            [_plain(r[0]), *(_at_point(grid, c, r[c]) for c in range(1, len(r)))] for r in given
+        ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    spanning = _span(grid.groups, widths)
     pieces, gap = [list(range(1, len(widths)))], _GAP
     if limit and sum(widths) + len(pieces[0]) <= limit < sum(widths) + gap * len(pieces[0]):
         gap = 1
@@ -76,7 +99,7 @@ def _text_table(grid: Grid, limit: int | None) -> list[str]:
             if widths[0] + sum(widths[at] + gap for at in [*pieces[-1], column]) > limit:
                 pieces.append([])
             pieces[-1].append(column)
-    lines: list[str] = []
+    lines = [spanning] * bool(spanning)
     for piece in pieces:
         columns = [0, *piece]
         if limit is not None and len(pieces) == 1 and grid.is_numeric(piece[0]):
@@ -86,7 +109,7 @@ def _text_table(grid: Grid, limit: int | None) -> list[str]:
                 *(w + spare // len(piece) for w in widths[1:]),
             ]
         rule = "-" * (sum(widths[at] + gap for at in columns) - gap)
-        lines += [""] * bool(lines)
+        lines += [""] * (piece is not pieces[0])
         for at, row in enumerate(rows, start=-1):
             lines += [rule] * (at == 0 or at in grid.rules)
             lines += (
@@ -106,9 +129,20 @@ def _text_table(grid: Grid, limit: int | None) -> list[str]:
     return lines
 
 
+def _span(groups: list[tuple[str, int]], widths: list[int]) -> str:
+    """Return the line of group headings, and widen the columns under any that needs it."""
+    parts, start = [" " * widths[0]], 1
+    for name, span in groups:
+        room = sum(widths[start : start + span]) + _GAP * (span - 1)
+        widths[start] += max(len(name) + 2 - room, 0)
+        parts.append(f" {name} ".center(room, "-" if name else " "))
+        start += span
+    return (" " * _GAP).join(parts).rstrip()
+
+
 def _markdown(cell: Cell) -> str:
     if isinstance(cell, tuple):
-        return cell[0] + cell[1].replace("*", r"\*")
+        return cell[0].replace("<", "&lt;") + cell[1].replace("*", r"\*")
     # An underscore inside a word starts no emphasis, so nbr_mean stays readable.
     text = re.sub(r"[\\`*|\[\]$~]|(?<![^\W_])_|_(?![^\W_])|^[#>+-]", r"\\\g<0>", _plain(cell))
     return text.replace("&", "&amp;").replace("<", "&lt;")
@@ -117,7 +151,7 @@ def _markdown(cell: Cell) -> str:
 def to_markdown(document: Document) -> str:
     parts = [f"**{_markdown(document.title)}**"] if document.title else []
     for grid in document.grids:
-        header = grid.header or ["", ""]
+        header = _grouped(grid)
         rows = [
             [_markdown(cell) for cell in header],
             ["---:" if grid.is_numeric(at) else ":---" for at in range(len(header))],
@@ -131,15 +165,34 @@ def to_markdown(document: Document) -> str:
     return "\n\n".join(parts + [_markdown(note) for note in document.notes]) + "\n"
 
 
+def _html_number(grid: Grid, column: int, cell: Cell) -> str:
+    """Set each side of the decimal point in a box as wide as the column's widest."""
+    if not (own := around_point(cell)):
+        return html.escape(_plain(cell))
+    text, split = _plain(cell), len(own[0]) + cell[0].startswith("(")
+    sides = zip(
+        (text[:split], text[split:]), ("right", "left"), grid.point_widths(column), strict=True
+    )
+    return "".join(
+        f'<span style="display:inline-block;width:{width + 2}ch;text-align:{side}">{part}</span>'
+        for part, side, width in sides
+    )
+
+
 def to_html(document: Document) -> str:
     def text(cell: Cell) -> str:
         return html.escape(_plain(cell))
 
     def line(grid: Grid, row: list[Cell], tag: str, style: str) -> str:
         sides = ("right" if grid.is_numeric(at) else "left" for at in range(len(row)))
+        shown = [text(cell) for cell in row]
+        if grid.aligned:
+            sides = ("center" if at else "left" for at in range(len(row)))
+            shown[1:] = [_html_number(grid, at, row[at]) for at in range(1, len(row))]
+        padding = ";padding:0.1em 1em" * grid.aligned
         cells = (
-            f'<{tag} style="text-align:{side}">{text(cell)}</{tag}>'
-            for side, cell in zip(sides, row, strict=True)
+            f'<{tag} style="text-align:{side}{padding}">{cell}</{tag}>'
+            for side, cell in zip(sides, shown, strict=True)
         )
         return f"<tr{style}>{''.join(cells)}</tr>"
 
@@ -147,14 +200,21 @@ def to_html(document: Document) -> str:
     lines = ['<div class="netformula tex2jax_ignore mathjax_ignore">']
     lines += [f"<p><strong>{text(document.title)}</strong></p>"] if document.title else []
     for grid in document.grids:
-        lines.append('<table style="border-collapse:collapse;margin:0 0 1em">')
+        ruled = ";border-top:2px solid;border-bottom:2px solid" * grid.aligned
+        lines.append(f'<table style="border-collapse:collapse;margin:0 0 1em{ruled}">')
         lines += [f"<caption>{text(grid.title)}</caption>"] if grid.title else []
-        lines += (
-            [f"<thead>{line(grid, list(grid.header), 'th', '')}</thead>"] if grid.header else []
+        spans = (
+            f'<th colspan="{span}" style="text-align:center{_UNDERLINED * bool(name)}">'
+            f"{text(name)}</th>"
+            for name, span in grid.groups
         )
+        above = f"<tr><th></th>{''.join(spans)}</tr>" * bool(grid.groups)
+        if grid.header:
+            lines.append(f"<thead>{above}{line(grid, list(grid.header), 'th', '')}</thead>")
         lines.append("<tbody>")
         for at, row in enumerate(grid.rows):
             style = ' style="border-top:1px solid"' if at in grid.rules else ""
+            style = ' style="border-top:1px solid"' if grid.aligned and not at else style
             if at in grid.panels:
                 heading = (
                     f'<th colspan="{len(row)}" style="text-align:left">{text(grid.panels[at])}'

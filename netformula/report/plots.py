@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import pyplot
+from matplotlib import pyplot, rc_context
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.figure import Figure
 
-from netformula.errors import NetformulaError
+from netformula.errors import NetformulaError, count
 from netformula.results.fit_facts import BINS
 
 _LINES = ("-", "--", ":", "-.")
@@ -21,9 +21,21 @@ _MOST_BALANCE_ROWS = 15
 _LABEL = 42
 
 
+class _Figure(Figure):
+    """Saves its text in TrueType fonts, since many journals refuse matplotlib's Type 3."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(*arguments, **options)
+
+
+def _figure(width: float, height: float) -> Figure:
+    return pyplot.figure(figsize=(width, height), layout="constrained", FigureClass=_Figure)
+
+
 def _axes(ax: Axes | None, height: float, width: float = 6.4) -> Axes:
     if ax is None:
-        ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+        ax = _figure(width, height).subplots()
     elif not isinstance(ax, Axes):
         raise NetformulaError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
     ax.spines[["top", "right"]].set_visible(False)
@@ -59,7 +71,7 @@ def intervals(
     label: str,
     alpha: float,
 ) -> Axes:
-    """Draw a forest plot. A row without an effect is marked as failed, and a biased one hollow."""
+    """Draw a forest plot. A biased estimator is hollow, and the default is shaded."""
     ax = _rows(ax, [name for name, _ in rows], label)
     for at, (_, effect) in enumerate(rows):
         if effect is None:
@@ -67,7 +79,10 @@ def intervals(
                 0.02, at, "failed", transform=ax.get_yaxis_transform(), va="center", color="0.3"
             )
             continue
-        colour, fill = (_GREY, "white") if effect.get("biased") else ("black", "black")
+        colour, fill = (_GREY, "white") if effect.get("mark") == "biased" else ("black", "black")
+        if default := effect.get("mark") == "default":
+            ax.axhspan(at - 0.45, at + 0.45, color="0.92", zorder=0)
+            ax.get_yticklabels()[at].set_fontweight("bold")
         if np.isinf(effect["ci_low"]):
             edges = ax.get_yaxis_transform()
             arrows = {"arrowstyle": "<->", "color": colour, "linewidth": 1.5}
@@ -75,7 +90,7 @@ def intervals(
             ax.text(0.97, at - 0.08, "unbounded", transform=edges, ha="right", size="small")
         else:
             ax.plot([effect["ci_low"], effect["ci_high"]], [at, at], "|-", color=colour)
-        ax.plot(effect["estimate"], at, "o", color=colour, markerfacecolor=fill)
+        ax.plot(effect["estimate"], at, "D" if default else "o", color=colour, markerfacecolor=fill)
     ax.set_xlabel(_text(f"Effect on {outcome}, with {100 * (1 - alpha):g}% interval"))
     return ax
 
@@ -91,34 +106,34 @@ def curves(
     ax = _axes(ax, 3.8)
     numbers = all(isinstance(level, int | float) for level in levels)
     places = np.array(levels if numbers else range(len(levels)), dtype=float)
-    step = np.diff(places).min() * min(0.1, 0.5 / len(lines))
+    step = min(np.diff(places), default=1) * min(0.1, 0.5 / len(lines))
     for at, (name, points) in enumerate(lines.items()):
         x = places + step * (at - (len(lines) - 1) / 2)
         y, low, high = (
             [points[t][key] for t in levels] for key in ("estimate", "ci_low", "ci_high")
         )
-        ax.vlines(x, low, high, color="black", linewidth=1)
+        bounded = np.isfinite(low)
+        ax.vlines(x[bounded], np.array(low)[bounded], np.array(high)[bounded], "black", linewidth=1)
+        if (open_ended := np.isinf(low)).any():
+            ax.vlines(x[open_ended], 0, 1, _GREY, ":", transform=ax.get_xaxis_transform())
         fill = "white" if at % 2 else "black"
         ax.plot(x, y, f"k{_MARKERS[at % 6]}{_LINES[at % 4]}", mfc=fill, label=_text(name, 30))
     ax.set_xticks(places, [_text(f"{t:.3g}" if numbers else str(t), 14) for t in levels])
-    ax.set(xlabel=_text(exposure), ylabel=_text(label, 40))
+    ax.set(xlabel=_text(exposure), ylabel="\n".join(_text(line, 40) for line in label.split("\n")))
     if len(lines) > 1:
-        ax.legend(frameon=False)
+        ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small")
     return ax
 
 
-def sensitivity(ax: Axes | None, lines: dict[str, list[tuple[int, float]]], chosen: int) -> Axes:
-    ax = _axes(ax, 3.8)
-    for at, (label, points) in enumerate(lines.items()):
-        style = f"k{_MARKERS[at % 6]}{_LINES[at % 4]}"
-        ax.plot(*np.transpose(sorted(points)), style, label=_text(label))
-    ax.axhline(0, color=_GREY, linewidth=0.9)
-    ax.axvline(chosen, color=_GREY, linestyle=":", label="the model's bandwidth")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel="Bandwidth (steps in the network)", ylabel="Standard error")
-    top = np.nanmax([0, *(se for points in lines.values() for _, se in points)]) or 1
-    ax.set_ylim(-0.04 * top, top * (1.2 + 0.1 * (len(lines) // 2)))  # room for the legend
-    ax.legend(loc="upper center", ncols=2, framealpha=1, edgecolor="white")
+def sensitivity(
+    ax: Axes | None, lines: dict[str, dict[Any, dict[str, float]]], chosen: int, outcome: str
+) -> Axes:
+    """Draw each estimate and its interval against the bandwidth, with the model's own shaded."""
+    widths = sorted(next(iter(lines.values())))
+    label = f"Effect on {outcome},\nwith 95% interval"
+    ax = curves(ax, widths, lines, "Bandwidth, in network steps (shaded: the model's)", label)
+    ax.axhline(0, color=_GREY, linewidth=0.9, linestyle="--", zorder=1)
+    ax.axvspan(chosen - 0.3, chosen + 0.3, color="0.92", zorder=0)
     return ax
 
 
@@ -158,7 +173,7 @@ def diagnostics(
     if ax is None and kind is None and levels:
         height, width = _size([label for label, _ in shown])
         size = width + 3.6, max(height, 3.6)
-        beside, ax = pyplot.subplots(1, 2, figsize=size, layout="constrained")[1]
+        beside, ax = _figure(*size).subplots(1, 2)
         _overlap(_axes(beside, 0), levels)
     ax = _rows(ax, [label for label, _ in shown], "Column")
     ax.plot([row["z"] for _, row in shown], range(len(shown)), "o", color="black")
@@ -170,14 +185,24 @@ def diagnostics(
 
 
 def _overlap(ax: Axes, levels: list[dict[str, Any]]) -> Axes:
-    """Draw one histogram a level. Each is of all target units, and mass near 0 is the trouble."""
+    """Draw one histogram a level, of all target units. Mass near 0 is the trouble.
+
+    Heights are logarithmic, so that a bar of one unit shows beside a bar of a million.
+    """
     _rows(ax, [repr(level["level"]) for level in levels], "Exposure level")
-    tallest = max(max(level["histogram"]) for level in levels)
+    tallest = np.log(2 * max(max(level["histogram"]) for level in levels))
     for at, level in enumerate(levels):
-        _ridge(ax, at, np.divide(level["histogram"], tallest), BINS)
+        units = np.array(level["histogram"])
+        heights = 0.8 * np.log(np.maximum(2 * units, 1)) / tallest
+        _ridge(ax, at, heights, BINS)
         ax.plot([level["propensity_min"], level["propensity_max"]], [at + 0.3] * 2, "k|-")
+        first = int(np.flatnonzero(units)[0])
+        few = f"; {count(int(units[first]), 'unit')} under {BINS[first + 1]:.2g}" * (first < 2)
+        words = f"lowest {level['propensity_min']:.2g}{few}"
+        ax.plot(level["propensity_min"], at + 0.3, "k^", markersize=6)
+        ax.text(min(BINS[first], 0.7) + 0.01, at + 0.38, words, va="top", size="small")
     ax.set(xlim=(-0.03, 1.03), title="Overlap")
-    ax.set_xlabel("Target units' chance of the level\n(line: range; near 0 is trouble)")
+    ax.set_xlabel("Target units' chance of the level\n(bars: units, log scale; near 0 is trouble)")
     return ax
 
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass
 
-from netformula.report import latex, plain_formats
+from netformula.report import latex, plain_formats, word
 from netformula.report.document import Document
 from netformula.storage import Stored
 
@@ -31,7 +32,13 @@ class Report(Stored):
         standalone : bool
             Return a whole document, ready for pdflatex.
         """
-        return latex.to_latex(self._document(), caption, label, standalone)
+        document = self._document()
+        return latex.to_latex(document.printed or document, caption, label, standalone)
+
+    def to_docx(self, path: str | os.PathLike[str], caption: str | None = None) -> None:
+        """Write a Word file, with a table that can be edited. It needs python-docx."""
+        document = self._document()
+        word.to_docx(document.printed or document, path, caption)
 
     def as_markdown(self) -> str:
         """Return GitHub-flavoured Markdown."""

@@ -1,4 +1,4 @@
-"""A fit in words: the lines of a summary, and the methods paragraph."""
+"""A fit in words: the lines of a summary."""
 
 from __future__ import annotations
 
@@ -8,16 +8,9 @@ from typing import Any
 
 from netformula.errors import count, examples
 from netformula.estimation.options import METHODS
-from netformula.report.document import decimals_for, number
 from netformula.results.fit_facts import Facts
-from netformula.results.hypotheses import differences
 from netformula.results.setting import Setting
-from netformula.version import __version__
 
-CITATION = (
-    'Xin Lu, Yuhao Wang and Zhiheng Zhang, "Adjusting auxiliary variables under approximate '
-    'neighborhood interference"'
-)
 EXPOSURE_ASSUMED = (
     "This variance assumes that treatment affects a unit only through its exposure. That is "
     "stronger than what HAC assumes, and if interference reaches further the interval is too short."
@@ -93,14 +86,15 @@ def readings(facts: Facts, alpha: float = 0.05) -> list[str]:
                 " The sum of the slopes is the effect of treating everyone only if outcomes are "
                 "linear in treatment."
                 if len(setting.doses) > 1
-                else " It reaches to all neighbours or none only if outcomes are linear in the dose."
+                else " It is the effect of all neighbours against none only if that line is exact."
             )
     if setting.takeup:
         notes.append(
             "This is the effect on compliers only if assignment never lowers take-up "
             "(monotonicity) and moves the outcome only through this take-up (exclusion). With "
             "interference both must hold for other units' assignments too. The p-value and the "
-            "interval (Fieller; Anderson and Rubin) remain valid when take-up is weak."
+            "interval, after Fieller (1954) and Anderson and Rubin (1949), remain valid when "
+            "take-up is weak."
         )
         if any(math.isinf(effect["ci_low"]) for effect in facts.effects(alpha)):
             notes.append(
@@ -124,28 +118,28 @@ def estimator(facts: Facts) -> str:
     return ", ".join(parts)
 
 
+def terms(facts: Facts) -> str:
+    text = "the plain covariates in " * facts.estimator.plain + facts.setting.terms
+    return text if len(text) <= 300 else f"{text[:300]}..."
+
+
 def adjustment(facts: Facts) -> str:
-    chosen = facts.estimator
-    terms = (
-        f"the plain covariates in {facts.setting.terms}" if chosen.plain else facts.setting.terms
-    )
-    terms = terms if len(terms) <= 300 else f"{terms[:300]}..."
-    interacted = ", interacted with the exposure" * chosen.interacted
-    return f"{terms} ({count(facts.columns, 'column')}{interacted})"
+    interacted = ", interacted with the exposure" * facts.estimator.interacted
+    return f"{terms(facts)} ({count(facts.columns, 'column')}{interacted})"
 
 
 def simulation(setting: Setting) -> str:
     return f"simulated ({setting.draws:,} draws, seed {setting.seed})"
 
 
-def _moments(setting: Setting) -> str:
+def moments(setting: Setting) -> str:
     return "moments of the dose" if setting.doses else "propensities"
 
 
 def routes(facts: Facts) -> str:
     """Say whether propensities and phi0 were exact or simulated."""
     simulated = simulation(facts.setting)
-    text = f"{_moments(facts.setting)} {'exact' if facts.setting.exact_propensities else simulated}"
+    text = f"{moments(facts.setting)} {'exact' if facts.setting.exact_propensities else simulated}"
     if facts.exact_phi0 and facts.simulated_phi0:
         exact = count(facts.exact_phi0, "column")
         return f"{text}; phi0 exact for {exact} and {simulated} for {facts.simulated_phi0:,}"
@@ -232,84 +226,3 @@ def variance_of(facts: Facts) -> str:
         route = "exact" if "exact pairs" in facts.counted else simulation(facts.setting)
         return f"Aronow and Samii's, with joint propensities {route}"
     return variance(facts.setting, facts.kernel) + "".join(_COUNTED[key] for key in facts.counted)
-
-
-def methods_paragraph(facts: Facts, warnings: list[str]) -> str:
-    """Write what was fitted, for the methods section of a paper."""
-    setting, chosen = facts.setting, facts.estimator
-    sentences = [f"We estimate the {estimand(setting)}, over {target(setting)}."]
-    if setting.excluded:
-        sentences.append(
-            f"The units left out, which remain in the network, are {left_out(setting)}."
-        )
-    if setting.doses:
-        sentences.append(
-            f"A unit of the dose is {dose_units(setting)}.".replace("is for", "is, for")
-        )
-    sentences += readings(facts)
-    sentences.append(f"The design is {design(setting)}.")
-    if tied := own_treatment(setting):
-        sentences.append(tied)
-    weighting = "Horvitz-Thompson" if chosen.weights == "ht" else "Hajek"
-    if facts.columns:
-        source = " of Lu, Wang and Zhang" * (chosen.method == "nd")
-        corrected = " and netformula's small-sample correction" * chosen.small_sample
-        sentences.append(
-            f"We use the {METHODS[chosen.method]} estimator{source} with {weighting} weights"
-            f"{corrected}, adjusting for {adjustment(facts)}."
-        )
-        if setting.filled:
-            sentences.append(f"Covariates have missing values in {missing(setting)}.")
-    else:
-        sentences.append(f"We use the {weighting} estimator, without adjustment.")
-    simulated = simulation(setting)
-    route = "exact" if setting.exact_propensities else simulated
-    sentences.append(f"{_moments(setting).capitalize()} are {route}.")
-    if facts.exact_phi0 or facts.simulated_phi0:
-        route = simulated if facts.simulated_phi0 else "computed exactly"
-        route = f"partly {route}" if facts.simulated_phi0 and facts.exact_phi0 else route
-        sentences.append(
-            "Columns that depend on treatment are normalised with Lu, Wang and Zhang's phi0, "
-            f"{route}."
-        )
-    elif facts.columns and not chosen.normalize:
-        sentences.append("No column is normalised.")
-    hac = variance_of(facts).replace("(automatic)", "(by the rule of Leung 2022)")
-    sentences.append(f"Standard errors are {hac}.")
-    if facts.df is not None and chosen.small_sample:
-        sentences.append(
-            "Intervals use Student's t with Satterthwaite degrees of freedom, and residuals are "
-            "corrected for leverage, after Bell and McCaffrey (2002)."
-        )
-    if chosen.variance != "hac":
-        sentences.append(EXPOSURE_ASSUMED)
-    elif not setting.independent:
-        sentences.append("The method's theory covers independent assignment only.")
-    for label, effect in zip(setting.short_labels, facts.effects(), strict=True):
-        which = f" for {label}" * (len(setting.labels) > 1)
-        sentences.append(f"The estimate{which} is {_figures(effect)}.")
-    for label, effect in zip(
-        setting.later_labels,
-        differences(facts, 0.05) if len(setting.groups) > 1 else (),
-        strict=False,
-    ):
-        sentences.append(
-            f"For {label}, the difference from {setting.groups[0]} is {_figures(effect)}."
-        )
-    if facts.first is not None:
-        stages = ", ".join(_figures(effect) for effect in facts.first.effects())
-        sentences.append(f"The effect on take-up is {stages}.")
-    if warnings:
-        sentences.append(f"[The fit gave {count(len(warnings), 'warning')}: see its summary.]")
-    sentences.append(f"Computed with netformula {__version__}. Reference: {CITATION}.")
-    return " ".join(sentences)
-
-
-def _figures(effect: dict[str, Any]) -> str:
-    b, se, low, high = (
-        number(effect[key], decimals_for(effect["se"], None))
-        for key in ("estimate", "se", "ci_low", "ci_high")
-    )
-    df = f" on {effect['df']:.1f} df" * math.isfinite(effect["df"])
-    interval = "unbounded" if math.isinf(effect["ci_low"]) else f"{low} to {high}"
-    return f"{b} (SE {se}{df}, 95% interval {interval})"

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from netformula.report.cells import degrees_cell, inference_cells, inference_header
 from netformula.report.document import Cell, Document, Grid, decimals_for, figure, whole
+from netformula.report.estimate_cells import degrees_cell, inference_cells, inference_header
 from netformula.report.printable import Report
 from netformula.results.inference import inferences, p_value
 from netformula.results.ratios import Ratios

@@ -48,7 +48,7 @@ def curve_plot(facts: Facts, ax: Axes | None, alpha: float) -> Axes:
     ):
         line = lines.setdefault(setting.qualified("", *cell), {reference: none})
         line[setting.contrasts[at % len(setting.contrasts)][0]] = effect
-    label = f"Effect on {setting.outcome} against level {reference!r}, {_interval(alpha)}"
+    label = f"Effect on {setting.outcome} against level {reference!r},\n{_interval(alpha)}"
     ax = plots.curves(ax, setting.ordered_levels, lines, setting.exposure, label)
     ax.axhline(0, color="0.55", linewidth=0.9, linestyle="--", zorder=1)
     return ax
@@ -61,7 +61,7 @@ def means_plot(facts: Facts, means: list[dict[str, Any]], ax: Axes | None, alpha
         line = lines.setdefault(setting.qualified("", one["outcome"], one["subgroup"]), {})
         line[one["level"]] = inference(one["mean"], one["se"] or math.nan, one["df"], alpha)
     levels = list(next(iter(lines.values())))
-    label = f"Mean of {setting.outcome}, {_interval(alpha)}"
+    label = f"Mean of {setting.outcome},\n{_interval(alpha)}"
     ax = plots.curves(ax, levels, lines, setting.exposure, label)
     for drawn in () if setting.ordered_levels else ax.lines:
         drawn.set_linestyle("none")

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from netformula.report.cells import degrees_cell, interval_header
 from netformula.report.document import Cell, Document, Grid, decimals_for, figure
+from netformula.report.estimate_cells import degrees_cell, interval_header
 from netformula.report.printable import Report
 from netformula.results.setting import Setting
 
@@ -44,15 +44,15 @@ class Sensitivity(Report, kind="sensitivity"):
         return pd.DataFrame(self._rows).set_index("bandwidth")
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Plot the standard error against the bandwidth, and return the Axes."""
+        """Plot each estimate and its 95% interval against the bandwidth, and return the Axes."""
         from netformula.report import plots
 
         setting = self._setting
         lines = {
-            short: [(row["bandwidth"], row["se"]) for row in self._rows if row["contrast"] == label]
+            short: {row["bandwidth"]: row for row in self._rows if row["contrast"] == label}
             for short, label in zip(setting.short_labels, setting.labels, strict=True)
         }
-        ax = plots.sensitivity(ax, lines, setting.bandwidth)
+        ax = plots.sensitivity(ax, lines, setting.bandwidth, setting.outcome)
         return plots.titled(ax, setting.title)
 
     def _document(self) -> Document:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -41,6 +41,10 @@ class Simulation(Report, kind="simulation"):
     failures: dict[str, str]
     _df: np.ndarray | None = None
     _ratios: Ratios | None = None
+    _biased: list[str] = field(default_factory=list)
+
+    def _marked(self, label: str) -> str:
+        return label + " (biased)" * (label in self._biased)
 
     @property
     def _degrees(self) -> np.ndarray:
@@ -108,7 +112,7 @@ class Simulation(Report, kind="simulation"):
         for at, contrast in enumerate(self._setting.short_labels):
             for place, label in enumerate(self._labels):
                 miss = self._estimates[:, place, at] - self._truth[at]
-                errors[label + f", {contrast}" * several] = miss[~np.isnan(miss)]
+                errors[self._marked(label) + f", {contrast}" * several] = miss[~np.isnan(miss)]
         return plots.distributions(ax, errors)
 
     def _document(self) -> Document:
@@ -117,7 +121,7 @@ class Simulation(Report, kind="simulation"):
         decimals = decimals_for(min(spreads, default=math.nan), None)
         rows: list[list[Cell]] = [
             [
-                row["estimator"],
+                self._marked(row["estimator"]),
                 *(figure(row[k], 3 if "coverage" in k else decimals) for k in _FIGURES),
             ]
             for row in records

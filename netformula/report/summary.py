@@ -8,10 +8,11 @@ from typing import Any
 
 from netformula.errors import examples
 from netformula.report import prose
-from netformula.report.cells import inference_cells, inference_header
 from netformula.report.companions import Companions, companion_grids, further_effects, mean_label
 from netformula.report.diagnostics import Diagnostics
 from netformula.report.document import Cell, Document, Grid, decimals_for, figure, general
+from netformula.report.estimate_cells import inference_cells, inference_header
+from netformula.report.printed_summary import summary_for_print
 from netformula.results.fit_facts import Facts
 
 WIDTH = 80
@@ -79,7 +80,8 @@ def summarise(
         "warnings": " ".join(diagnostics.warnings),
     }
     records = _records(facts, given, alpha, context)
-    return Document("Network Experiment Results", grids, notes, records, WIDTH)
+    printed = summary_for_print(facts, given, diagnostics.warnings, alpha, digits, coefficients)
+    return Document("Network Experiment Results", grids, notes, records, WIDTH, printed)
 
 
 def _records(

@@ -26,6 +26,7 @@ class Facts(Stored, kind="facts"):
     from the design. A fit stored in format 1 has no `df`, and keeps its normal intervals.
     `baseline` is each effect's mean outcome at its second level, or over all units for a slope.
     With take-up, `ratios` gives the tests and intervals, and `first` and `reduced` are its stages.
+    `unnormalised` says that a term which depends on treatment went without phi0.
     """
 
     setting: Setting
@@ -43,6 +44,11 @@ class Facts(Stored, kind="facts"):
     ratios: Ratios | None = None
     first: Facts | None = None
     reduced: Facts | None = None
+    unnormalised: bool = False
+
+    @property
+    def cov_type(self) -> str:
+        return "network HAC" if self.estimator.variance == "hac" else "Aronow-Samii"
 
     @property
     def degrees(self) -> np.ndarray:
@@ -74,5 +80,4 @@ class Fitted(Protocol):
     @property
     def warnings(self) -> list[str]: ...
 
-    @property
-    def cov_type(self) -> str: ...
+    def _companions(self, alpha: float, means: bool, bounds: Any, adjusted: str | None) -> Any: ...

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from netformula.checks.adjustment_guards import unnormalised
 from netformula.design.sampler import STUDY
 from netformula.errors import NetformulaError, check_whole, count, warn
 from netformula.estimation.options import Estimator
@@ -48,6 +49,7 @@ def rerandomise(
         failures,
         found.df,
         found.ratios,
+        [label for label, one in chosen.items() if unnormalised(experiment.columns, one)],
     )
 
 

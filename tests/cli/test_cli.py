@@ -239,5 +239,13 @@ def test_what_stands_beside_the_effects_is_in_every_format(run, files, form):
     flags = "--means", "--bounds", "--pvalues", "holm", "--format", form, "--digits", "9"
     status, out, _ = run("fit", text, "--data", "survey.csv", *flags)
     shown = result.differences()["se"], result.means["mean"], result.bounds()["high"]
-    assert status == 0 and all(f"{one.iloc[-1]:.9f}"[:7] in out for one in shown)
-    assert ("adjusted_p" if form in ("json", "csv") else "Adjusted (holm)") in out
+    assert status == 0 and all(f"{abs(one.iloc[-1]):.9f}"[:7] in out for one in shown)
+    assert ("adjusted_p" if form in ("json", "csv") else "Holm") in out
+
+
+def test_a_word_file(run, files, result):
+    import docx
+
+    assert run("fit", spec(), *files, "--output", "fit.docx")[0] == 0
+    cells = [cell.text for cell in docx.Document("fit.docx").tables[0].rows[-1].cells]
+    assert cells[:2] == [result.params.index[0], f"{result.params.item():.4f}"]

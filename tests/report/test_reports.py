@@ -104,9 +104,11 @@ def test_table_of_results(model, result):
 def test_one_call_gives_the_layout_of_table_2(village, model):
     direct = nf.Model(spec(clauses=""), village.data, village.network).compare()
     lines = str(nf.table({"Direct": direct, "Spillover": model.compare()}, digits=3)).splitlines()
-    assert lines[1].split() == ["HT", "Haj", "F", "L", "ND-F", "ND-phi0(G1)", "ND-L", "ND-phi0(G2)"]
-    assert lines[3].startswith("Direct") and lines[7].startswith("Spillover")
-    assert lines[4].split()[1:] == [f"{direct[k].params.iloc[0]:.3f}" for k in lines[1].split()]
+    labels = ["HT", "Haj", "F", "L", "ND-F", "ND-phi0(G1)", "ND-L", "ND-phi0(G2)"]
+    assert lines[1].split() == [label + "\N{DAGGER}" * (label == "ND-phi0(G1)") for label in labels]
+    assert lines[3].startswith("Direct") and lines[8].startswith("Spillover")
+    assert lines[4].split()[1:] == [f"{direct[k].params.iloc[0]:.3f}" for k in labels]
+    assert all(f" {label}: " in " ".join(lines[12:]) for label in lines[1].split())
     assert lines[5].split()[1] == f"({direct['Haj'].bse.iloc[0]:.3f})"
 
 
@@ -183,7 +185,9 @@ def test_describe_follows_what_was_fitted(village, model, result):
         "phi0, computed exactly",
         "bandwidth 3",
         "Leung",
-        "Xin Lu",
+        "Lu, X., Wang, Y. and Zhang, Z. (2024). Adjusting auxiliary variables",
+        "arXiv:2411.19789",
+        "Survey Methodology 28(2)",
         f"{result.params.iloc[0]:.4f}",
     ):
         assert part in text
@@ -192,7 +196,7 @@ def test_describe_follows_what_was_fitted(village, model, result):
     ).describe()
     assert "Horvitz-Thompson estimator, without adjustment" in plain
     assert "independent assignment only" in plain and "outside the subset (X > 0)" in plain
-    assert "phi0" not in plain and "Leung" not in plain
+    assert "phi0" not in plain and "rule" not in plain and "Hajek" not in plain
 
 
 def test_maketables_beside_statsmodels_and_pyfixest(village, result):
@@ -207,6 +211,8 @@ def test_maketables_beside_statsmodels_and_pyfixest(village, result):
     cell = table.loc[("coef", result.params.index[0])].iloc[0]
     assert f"{result.params.iloc[0]:.3f}" in cell and f"({result.bse.iloc[0]:.3f})" in cell
     assert table.loc[("stats", "Observations")].tolist() == ["978"] * 3
+    assert table.loc[("stats", "Estimator")].iloc[0] == "ND"
+    assert table.loc[("stats", "Bandwidth")].iloc[0] == "3"
     plugin = PluginExtractor()
     assert plugin.can_handle(result) and (plugin.depvar(result), plugin.stat(result, "N")) == (
         "Y",

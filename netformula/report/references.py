@@ -1,0 +1,43 @@
+"""The works that a fit draws on, as they are cited in text and in full."""
+
+from __future__ import annotations
+
+# By the short form in which a sentence cites it.
+REFERENCES = {
+    "Anderson and Rubin (1949)": "Anderson, T. W. and Rubin, H. (1949). Estimation of the "
+    "parameters of a single equation in a complete system of stochastic equations. Annals of "
+    "Mathematical Statistics 20(1), 46-63.",
+    "Aronow and Samii (2017)": "Aronow, P. M. and Samii, C. (2017). Estimating average causal "
+    "effects under general interference, with application to a social network experiment. Annals "
+    "of Applied Statistics 11(4), 1912-1947.",
+    "Bell and McCaffrey (2002)": "Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in "
+    "standard errors for linear regression with multi-stage samples. Survey Methodology 28(2), "
+    "169-181.",
+    "Fieller (1954)": "Fieller, E. C. (1954). Some problems in interval estimation. Journal of the "
+    "Royal Statistical Society, Series B 16(2), 175-185.",
+    "Fisher (1925)": "Fisher, R. A. (1925). Statistical Methods for Research Workers. Edinburgh: "
+    "Oliver and Boyd.",
+    "Gao and Ding (2023)": "Gao, M. and Ding, P. (2023). Causal inference in network experiments: "
+    "regression-based analysis and design-based properties. arXiv:2309.07476.",
+    "Hajek (1971)": "Hajek, J. (1971). Comment on An essay on the logical foundations of survey "
+    "sampling, part one. In Godambe, V. P. and Sprott, D. A. (eds.), Foundations of Statistical "
+    "Inference. Toronto: Holt, Rinehart and Winston, 236.",
+    "Horvitz and Thompson (1952)": "Horvitz, D. G. and Thompson, D. J. (1952). A generalization of "
+    "sampling without replacement from a finite universe. Journal of the American Statistical "
+    "Association 47(260), 663-685.",
+    "Hu, Li and Wager (2022)": "Hu, Y., Li, S. and Wager, S. (2022). Average direct and indirect "
+    "causal effects under interference. Biometrika 109(4), 1165-1172.",
+    "Leung (2022)": "Leung, M. P. (2022). Causal inference under approximate neighborhood "
+    "interference. Econometrica 90(1), 267-293.",
+    "Lin (2013)": "Lin, W. (2013). Agnostic notes on regression adjustments to experimental data: "
+    "reexamining Freedman's critique. Annals of Applied Statistics 7(1), 295-318.",
+    "Lu, Wang and Zhang (2024)": "Lu, X., Wang, Y. and Zhang, Z. (2024). Adjusting auxiliary "
+    "variables under approximate neighborhood interference. arXiv:2411.19789.",
+    "Satterthwaite (1946)": "Satterthwaite, F. E. (1946). An approximate distribution of estimates "
+    "of variance components. Biometrics Bulletin 2(6), 110-114.",
+}
+
+
+def cited_in(text: str) -> list[str]:
+    """Return the full reference of each work that a text cites."""
+    return [full for short, full in REFERENCES.items() if short in text]
