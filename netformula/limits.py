@@ -37,10 +37,11 @@ def require_memory(needed: float, job: str, fix: str) -> None:
         )
 
 
-def require_room(units: int, columns: int, edges: int) -> None:
-    """Refuse a fit that would run out of memory, before it starts."""
+def require_room(units: int, columns: int, edges: int, held: int | None = None) -> None:
+    """Refuse a fit that would run out of memory. `held` counts the columns that are not sparse."""
+    cells = units * (columns if held is None else held) + 2 * columns**2
     require_memory(
-        units * (_BYTES_A_CELL * columns + _BYTES_A_UNIT) + _BYTES_AN_EDGE * edges,
+        _BYTES_A_CELL * cells + _BYTES_A_UNIT * units + _BYTES_AN_EDGE * edges,
         f"A fit with {count(units, 'unit')} and {count(columns, 'column')}",
         "Use fewer terms or coarser categories, or a machine with more memory.",
     )

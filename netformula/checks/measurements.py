@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from netformula.estimands.slopes import AtDoses
-from netformula.estimation.kernels import Kernel
 from netformula.estimation.options import Estimator
+from netformula.estimation.wide import Wide, dense
 from netformula.experiment.columns import Columns
 from netformula.experiment.dependence import Dependence
 from netformula.fitting.realisation import Realisation
@@ -56,7 +56,7 @@ def dose_figures(exposed: AtDoses, at: int) -> dict[str, Any]:
 
 
 def balance_figures(
-    draw: Realisation, at: int, kernel: Kernel, fit: Fit | None
+    draw: Realisation, at: int, kernel: str, fit: Fit | None
 ) -> list[dict[str, Any]]:
     """Contrast each static column, and each column inside a dynamic one, across the exposure.
 
@@ -69,10 +69,17 @@ def balance_figures(
         static = ~columns.dynamic
         if fit and fit.spreads is not None and columns is experiment.columns:
             contrasts, spreads = fit.contrasts[static], fit.spreads[static]
+        elif isinstance(columns.static, Wide):
+            wide = columns.static.columns(np.flatnonzero(static))
+            means, contrasts = effect.split(wide)
+            scores = effect.scores(wide, means)
+            spreads = np.diag(scores.T @ draw.dependence.times(kernel, scores))
         elif columns.static.any():
             centred = columns.static[:, static]
             means, contrasts = effect.split(centred)
-            spreads = np.diag(kernel.gram(effect.scores(centred, means)))
+            spreads = np.diag(
+                draw.dependence.kernel(kernel).gram(dense(effect.scores(centred, means)))
+            )
         else:
             continue
         rows += _balance(columns, at, contrasts, spreads / len(experiment.rows) ** 2)
@@ -84,7 +91,10 @@ def _balance(
 ) -> list[dict[str, Any]]:
     static, size = np.flatnonzero(~columns.dynamic), len(columns.static)
     spread = columns.estimand.noise(effect, _WEIGHT_CAP)
-    diagonal = np.einsum("i,ij,ij->j", spread, columns.static, columns.static) / size**2
+    if isinstance(columns.static, Wide):
+        diagonal = columns.static.squares(spread) / size**2
+    else:
+        diagonal = np.einsum("i,ij,ij->j", spread, columns.static, columns.static) / size**2
     errors = np.sqrt(np.maximum(variances, diagonal[static]))
     return [
         {

@@ -108,11 +108,10 @@ class Examined:
     def balance(self) -> list[dict[str, Any]]:
         chosen, rows = self.estimator, []
         whole = chosen.weights == "hajek" and not (chosen.interacted or chosen.plain)
-        kernel = self.draw.dependence.kernel(self.found.kernel)
         for at, label in enumerate(self.experiment.estimand.labels):
             label += f" [{self.experiment.name}]" * bool(self.experiment.name)
             fit = self.found.fits[at] if whole else None
-            own = measurements.balance_figures(self.draw, at, kernel, fit)
+            own = measurements.balance_figures(self.draw, at, self.found.kernel, fit)
             rows += [{"contrast": label, **row} for row in own]
         return rows
 

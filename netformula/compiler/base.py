@@ -203,8 +203,8 @@ class BaseCompiler(ABC):
                 "were fixed in advance; for a summary over neighbours, use nbr_mean or nbr_sum."
             )
 
-    def check_width(self, expr: Expr, columns: int) -> None:
-        """Refuse a set of columns that passes the limit, the number of units or the memory."""
+    def check_width(self, expr: Expr, columns: int, held: bool = True) -> None:
+        """Refuse columns that pass the limit, the number of units or, if `held`, the memory."""
         size = len(self.scope.observed)
         if columns > MAX_COLUMNS:
             raise expr.error(
@@ -218,7 +218,7 @@ class BaseCompiler(ABC):
                 "categories; a unit's id is not a covariate."
             )
         require_memory(
-            8.0 * size * columns,
+            8.0 * size * columns * held,
             f"Holding {columns:,} columns for {size:,} units",
             "Use fewer terms or coarser categories.",
         )

@@ -20,6 +20,7 @@ from netformula.language.syntax import Call, Chain, Expr, Name, Unary
 from netformula.limits import MAX_LONE_LEVELS
 
 _LOGICAL = {*COMPARISONS, "and", "or", "%in%"}
+_MANY_DUMMIES, _MANY_CELLS = 150, 1_000_000
 
 # A factor's part in one column: a node, and the code it must equal if the part is a dummy.
 _Part = tuple[Node, float | None]
@@ -50,6 +51,19 @@ class Recipe:
         return reduce(partial(pointwise, np.multiply), nodes)
 
 
+def is_dummy(recipe: Recipe) -> bool:
+    """Say whether a column is static, and 0 outside one category."""
+    return not recipe.dynamic and any(code is not None for _, code in recipe.parts)
+
+
+def dense_columns(recipes: list[Recipe], units: int) -> int:
+    """Return how many columns are held in full: all, unless dummies are many and are most."""
+    dummies = sum(map(is_dummy, recipes))
+    others = len(recipes) - dummies
+    many = dummies >= max(_MANY_DUMMIES, 4 * others) and dummies * units >= _MANY_CELLS
+    return others if many else len(recipes)
+
+
 def compile_columns(compiler: Compiler, terms_expr: Expr) -> list[Recipe]:
     """Expand the terms and code their categories."""
     from netformula.compiler.terms import expand  # formulaic is slow to import
@@ -68,7 +82,8 @@ def compile_columns(compiler: Compiler, terms_expr: Expr) -> list[Recipe]:
         (sources[at], [_choices(key, values[key], less, key in logical) for key, less in factors])
         for at, factors in code_categories(labelled, categorical | logical, sources)
     ]
-    compiler.check_width(terms_expr, sum(math.prod(map(len, choices)) for _, choices in pieces))
+    width = sum(math.prod(map(len, choices)) for _, choices in pieces)
+    compiler.check_width(terms_expr, width, held=False)
     return [
         Recipe(":".join(name for name, _ in picks), tuple(part for _, part in picks), source)
         for source, choices in pieces

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from netformula.errors import NetformulaError
 from netformula.estimation.collinear import orthonormal_basis
 from netformula.estimation.regressors import Effect
 from netformula.estimation.stability import Suspects, destabilising
+from netformula.estimation.wide import Tall, Wide, subtract
 
 SHRINKAGE = 20
 _ZERO = 1e-10
@@ -24,19 +26,21 @@ class Weights:
 
     `centred` is `G - X A'G`, `means` is `A'G`, `contrasts` is `a'G` and `loadings` is L, which is 0
     for a column that is not `kept`. `unstable` marks the columns that phi0 made harmful. `spreads`
-    is the diagonal of `g'Bg`, where the estimator had to compute it anyway.
+    is the diagonal of `g'Bg`, where the estimator had to compute it anyway. For sparse columns, L
+    is kept as the product `loadings @ inverse`.
     """
 
     effect: Effect = field(repr=False)
     c: np.ndarray
-    centred: np.ndarray = field(repr=False)
+    centred: Tall = field(repr=False)
     means: np.ndarray = field(repr=False)
     contrasts: np.ndarray
-    loadings: np.ndarray = field(repr=False)
+    loadings: Tall = field(repr=False)
     kept: np.ndarray
     unstable: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
     rho: float | None = None
     spreads: np.ndarray | None = None
+    inverse: np.ndarray | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +67,15 @@ def apply(weights: Weights, outcomes: np.ndarray) -> Applied:
     means, contrasts = effect.split(residuals)
     # Under Hajek weights L'X = 0, and centring first keeps the digits of an outcome far from 0.
     beta = weights.loadings.T @ (outcomes if effect.ht else residuals)
+    beta = beta if weights.inverse is None else weights.inverse @ beta
     estimates = contrasts - weights.contrasts @ beta
     if len(beta):
-        residuals -= times(weights.centred, beta)
+        centred = weights.centred
+        residuals -= centred @ beta if isinstance(centred, Wide) else times(centred, beta)
     if not effect.ht:
         return Applied(estimates, beta, residuals, residuals, np.zeros(len(estimates)))
     adjusted = residuals + effect.regressors.x @ (means - weights.means @ beta)
-    shift = effect.regressors.shared_out(estimates / len(outcomes))
+    shift = effect.regressors.share_column * (estimates / len(outcomes))
     return Applied(estimates, beta, residuals, adjusted, shift)
 
 
@@ -80,7 +86,7 @@ def unadjusted(effect: Effect) -> Weights:
 
 
 def regression(
-    effect: Effect, columns: np.ndarray, importance: np.ndarray, suspects: Suspects
+    effect: Effect, columns: Tall, importance: np.ndarray, suspects: Suspects
 ) -> Weights:
     """Fisher or Lin: least squares of Y on X and the columns, weighted by `importance`.
 
@@ -104,8 +110,8 @@ def regression(
 
 def network_dependent(
     effect: Effect,
-    columns: np.ndarray,
-    multiply: Callable[[np.ndarray], tuple[np.ndarray, float]],
+    columns: Tall,
+    multiply: Callable[[Tall], tuple[Tall, float]],
     small_sample: bool,
     suspects: Suspects,
 ) -> Weights:
@@ -116,7 +122,7 @@ def network_dependent(
     means, contrasts = effect.split(columns)
     scores = effect.scores(columns, means)
     product, neighbourhood = multiply(scores)
-    product = settled(product)
+    product = product if isinstance(product, Wide) else settled(product)
     plain, hac = scores.T @ scores, scores.T @ product
     independent = partial(orthonormal_basis, plain, effect.signed @ effect.signed)
 
@@ -148,39 +154,39 @@ def network_dependent(
 class _Solution:
     """`L = moments @ inverse`."""
 
-    moments: np.ndarray
+    moments: Tall
     inverse: np.ndarray
     kept: np.ndarray
     rho: float | None = None
 
 
-def _moments(effect: Effect, scores: np.ndarray, product: np.ndarray, rho: float) -> np.ndarray:
+def _moments(effect: Effect, scores: Any, product: Any, rho: float) -> Tall:
     """Return the R for which `g'K v = R'Y`, v being the outcome's scores."""
-    regressors, moments = effect.regressors, np.empty_like(scores)
-    shift = rho * product.mean(axis=0) if effect.ht else None
-    if effect.ht and regressors.shares is not None:
-        shift = (rho * product + (1 - rho) * scores).T @ regressors.shares / len(scores)
-    for rows in row_blocks(moments):
-        part = np.multiply(product[rows], rho, out=moments[rows])
-        part += (1 - rho) * scores[rows]
-        if shift is not None:
-            part -= shift
-        part *= effect.signed[rows, None]
-    if not effect.ht:
+    signed = effect.signed[:, None]
+    if isinstance(scores, Wide):
+        moments = rho * signed * product + (1 - rho) * signed * scores
+    else:
+        moments = np.empty_like(scores)
+        for rows in row_blocks(moments):
+            part = np.multiply(product[rows], rho, out=moments[rows])
+            part += (1 - rho) * scores[rows]
+            part *= signed[rows]
+    if effect.ht:
+        mean = effect.regressors.share_column.T / len(scores)
+        subtract(moments, signed, rho * mean @ product + (1 - rho) * mean @ scores)
+    else:
         _leave_x_alone(effect, moments)
     return moments
 
 
-def _leave_x_alone(effect: Effect, moments: np.ndarray) -> None:
+def _leave_x_alone(effect: Effect, moments: Tall) -> None:
     """Overwrite R with `(I - A X') R`, so that `R'Y` reads only what X leaves of Y."""
-    totals = effect.regressors.x.T @ moments
-    for rows in row_blocks(moments):
-        moments[rows] -= times(effect.regressors.averaging[rows], totals)
+    subtract(moments, effect.regressors.averaging, effect.regressors.x.T @ moments)
 
 
 def _weights(
     effect: Effect,
-    centred: np.ndarray,
+    centred: Tall,
     means: np.ndarray,
     contrasts: np.ndarray,
     independent: Callable[[], tuple[np.ndarray, np.ndarray]],
@@ -201,12 +207,12 @@ def _weights(
         del found
     if suspects.degenerate.any():  # some would have gone anyway, as constant or collinear
         unstable &= ~suspects.degenerate | independent()[1]
-    loadings = found.moments
+    loadings, about = found.moments, (found.kept, unstable, found.rho, spreads)
+    if isinstance(loadings, Wide):
+        return Weights(effect, c, centred, means, contrasts, loadings, *about, found.inverse)
     for rows in row_blocks(loadings):
         loadings[rows] = times(loadings[rows], found.inverse)
-    return Weights(
-        effect, c, centred, means, contrasts, loadings, found.kept, unstable, found.rho, spreads
-    )
+    return Weights(effect, c, centred, means, contrasts, loadings, *about)
 
 
 def overfitting_load(columns: int, neighbourhood: float, size: int) -> float:

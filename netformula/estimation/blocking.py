@@ -122,13 +122,14 @@ def _variances(weights: Weights, strata: Strata) -> tuple[np.ndarray, np.ndarray
     The last value counts the columns that the blocks do not already account for.
     """
     regressors, sizes = weights.effect.regressors, strata.sizes
-    left = np.hstack([regressors.x, weights.centred])
-    right = np.hstack([regressors.averaging, weights.loadings])
+    centred, loadings = weights.centred, weights.loadings
+    assert isinstance(centred, np.ndarray) and isinstance(loadings, np.ndarray)
+    left, right = np.hstack([regressors.x, centred]), np.hstack([regressors.averaging, loadings])
     other = left @ (right.T @ right) - 2 * right
     left_mean, other_mean = strata.mean(left), strata.mean(other)
     left -= left_mean
     own = 1 - 1 / sizes + row_dots(left, other - other_mean)
-    columns = np.einsum("ij,ij->", left[:, regressors.x.shape[1] :], weights.loadings)
+    columns = np.einsum("ij,ij->", left[:, regressors.x.shape[1] :], loadings)
     shared = 1 + sizes * row_dots(left_mean, other_mean)
     return own * sizes / np.maximum(sizes - 1, 1), shared, max(float(columns), 0.0)
 

@@ -26,8 +26,11 @@ def orthonormal_basis(
     alive = (lengths**2 > _VANISHED * weight) & allowed
     lengths = np.where(alive, lengths, 1.0)
     correlation = gram / np.outer(lengths, lengths)
-    if alive.all() and (quick := _well_conditioned(correlation)) is not None:
-        return quick / lengths[:, None], alive
+    inner = correlation if alive.all() else correlation[np.ix_(alive, alive)]
+    if (quick := _well_conditioned(inner)) is not None:
+        basis = np.zeros((size, len(quick)))
+        basis[alive] = quick / lengths[alive, None]
+        return basis, alive
     basis, kept, found = np.zeros((size, size)), np.zeros(size, bool), 0
     for column in np.flatnonzero(alive):
         earlier = basis[:found, :column]

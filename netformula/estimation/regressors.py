@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from netformula.arrays import row_blocks, row_dots, times
+from netformula.arrays import row_dots, times
+from netformula.estimation.wide import Tall, subtract
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +31,9 @@ class Regressors:
     ) -> Regressors:
         return Regressors(x, z if shares is None else z * shares[:, None], shares, dummies)
 
-    def shared_out(self, totals: np.ndarray) -> np.ndarray:
-        """Return each unit's multiple of a row of values, by its weight in the estimand."""
-        return totals if self.shares is None else self.shares[:, None] * totals
+    @property
+    def share_column(self) -> np.ndarray:
+        return np.ones((len(self.x), 1)) if self.shares is None else self.shares[:, None]
 
     @cached_property
     def averaging(self) -> np.ndarray:
@@ -63,11 +64,10 @@ class Regressors:
             self._low_rank[used] = np.vstack(parts).T, core
         return self._low_rank[used]
 
-    def centre(self, values: np.ndarray) -> np.ndarray:
+    def centre(self, values: Tall) -> np.ndarray:
         """Overwrite V with `V - X A'V`, and return `A'V`."""
         means = self.averaging.T @ values
-        for rows in row_blocks(values):
-            values[rows] -= times(self.x[rows], means)
+        subtract(values, self.x, means)
         return means
 
 
@@ -96,7 +96,7 @@ class Effect:
             return len(self.signed)
         return int(np.count_nonzero(self.regressors.x @ np.abs(self.picks) + np.abs(self.signed)))
 
-    def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def split(self, values: Tall) -> tuple[np.ndarray, np.ndarray]:
         """Centre the columns V in place, and return `A'V` and their contrasts `a'V`."""
         if self.ht:
             contrasts = self.base @ values
@@ -104,12 +104,14 @@ class Effect:
         means = self.regressors.centre(values)
         return means, self.picks @ means
 
-    def scores(self, centred: np.ndarray, means: np.ndarray) -> np.ndarray:
+    def scores(self, centred: Tall, means: np.ndarray) -> Tall:
         """Return the paper's scores. Hajek: `w (V - X A'V)`. HT: `w V - mean(w V)`."""
-        if not self.ht:
-            return self.signed[:, None] * centred
-        scores = times(self.regressors.x, means)
-        scores += centred
-        scores *= self.signed[:, None]
-        scores -= self.regressors.shared_out(scores.mean(axis=0))
+        scores = self.signed[:, None] * centred
+        if self.ht:
+            subtract(scores, -self.signed[:, None] * self.regressors.x, means)
+            subtract(
+                scores,
+                self.regressors.share_column,
+                np.full((1, len(scores)), 1 / len(scores)) @ scores,
+            )
         return scores

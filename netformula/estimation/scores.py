@@ -9,6 +9,7 @@ import numpy as np
 from netformula.arrays import row_blocks, row_dots, times
 from netformula.estimation.adjustment import Applied, Weights
 from netformula.estimation.regressors import Regressors
+from netformula.estimation.wide import Wide
 
 FITTED_EXACTLY = 1e-8
 
@@ -72,7 +73,15 @@ def residual_variances(weights: Weights) -> np.ndarray:
     """Return `v_i = 1 - 2 P_ii + sum_j P_ij^2`, for `P = X A' + (G - X A'G) L'`."""
     regressors, centred, loadings = weights.effect.regressors, weights.centred, weights.loadings
     variances = regressors.residual_variance.copy()
-    if centred.shape[1]:
+    if isinstance(centred, Wide):
+        inverse = weights.inverse
+        assert isinstance(loadings, Wide) and inverse is not None
+        cross = inverse @ (loadings.T @ regressors.averaging)
+        variances += centred.row_forms(inverse @ (loadings.T @ loadings) @ inverse, centred)
+        variances += 2 * (
+            row_dots(centred @ cross, regressors.x) - centred.row_forms(inverse, loadings)
+        )
+    elif isinstance(loadings, np.ndarray) and centred.shape[1]:
         gram, cross = loadings.T @ loadings, 2 * regressors.averaging.T @ loadings
         for rows in row_blocks(centred):
             other = times(centred[rows], gram)

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from netformula.estimation.collinear import orthonormal_basis
+from netformula.estimation.wide import Tall
 
 MOST_INFLATION = 1.5
 
@@ -42,7 +43,7 @@ def degenerate(values: np.ndarray, rows: np.ndarray, constant: bool) -> np.ndarr
 def destabilising(
     base: np.ndarray,
     c: np.ndarray,
-    moments: np.ndarray,
+    moments: Tall,
     inverse: np.ndarray,
     contrasts: np.ndarray,
     among: np.ndarray,

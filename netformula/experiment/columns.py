@@ -11,11 +11,13 @@ import numpy as np
 from netformula.arrays import tall
 from netformula.compiler.affine import Product, outer_steps
 from netformula.compiler.data_columns import Column
-from netformula.compiler.nodes import Node, constant
-from netformula.compiler.recipes import Recipe
+from netformula.compiler.nodes import Node, Traits, constant
+from netformula.compiler.recipes import Recipe, dense_columns
 from netformula.errors import NetformulaError
 from netformula.estimands.estimand import Estimand, TermMoments
 from netformula.estimation.options import Estimator
+from netformula.estimation.wide import Tall
+from netformula.experiment.dummies import Dummies
 from netformula.experiment.variables import Terms
 from netformula.network.units import name_units
 
@@ -30,7 +32,7 @@ class Columns:
     Every column is divided by `scale`, its largest size, so that tolerances do not depend on units
     of measurement. `plain` marks those that involve neither treatment nor the network. `seen` is
     the nodes under the assignment `reference`, and `fitted` says that some column's definition was
-    read off it.
+    read off it. With hundreds of dummies, `static` is sparse.
     """
 
     names: list[str]
@@ -38,7 +40,7 @@ class Columns:
     plain: np.ndarray
     scale: np.ndarray
     fitted: bool
-    static: np.ndarray = field(repr=False)
+    static: Tall = field(repr=False)
     nodes: dict[int, Node] = field(repr=False)
     steps: list[Product] = field(repr=False)
     reference: np.ndarray = field(repr=False)
@@ -92,15 +94,15 @@ def build_columns(
     rows, width = estimand.target.rows, len(recipes)
     dynamic = np.array([recipe.dynamic for recipe in recipes], dtype=bool)
     plain, scale, fitted = np.zeros(width, bool), np.ones(width), np.zeros(width, bool)
-    static, seen = tall(len(rows), width), tall(len(rows), dynamic.sum())
+    seen = tall(len(rows), dynamic.sum())
     nodes: dict[int, Node] = {}
-    steps: list[Product] = []
+    steps: list[Product] = [()] * width
 
     def add(at: int) -> np.ndarray:
         node = recipes[at].build()
         values = node.at(reference)[rows]
         _require_finite(recipes[at], ~np.isfinite(values), labels, rows)
-        steps.append(outer_steps(node))
+        steps[at] = outer_steps(node)
         fitted[at], plain[at] = node.traits.fitted, not (node.dynamic or node.traits.networked)
         largest = np.abs(values).max() or 1.0
         values = values / largest
@@ -113,10 +115,22 @@ def build_columns(
         scale[at] = largest * spread
         return values / spread
 
-    # Writing a few columns at a time is kinder to the cache than one at a time.
-    for start in range(0, width, _COLUMNS_A_BATCH):
-        batch = range(start, min(start + _COLUMNS_A_BATCH, width))
-        static[:, batch.start : batch.stop] = np.array([add(at) for at in batch]).T
+    static: Tall
+    if dense_columns(recipes, len(labels)) < width:
+        dummies, others = Dummies(rows, len(labels), width, estimand.target.shares), {}
+        for at, recipe in enumerate(recipes):
+            if (own := dummies.add(at, recipe)) is not None:
+                traits = Traits.join(node for node, _ in recipe.parts)
+                scale[at], fitted[at], plain[at] = own, traits.fitted, not traits.networked
+            elif (values := add(at)).any():
+                others[at] = values
+        static = dummies.with_others(others)
+    else:
+        static = tall(len(rows), width)
+        # Writing a few columns at a time is kinder to the cache than one at a time.
+        for start in range(0, width, _COLUMNS_A_BATCH):
+            batch = range(start, min(start + _COLUMNS_A_BATCH, width))
+            static[:, batch.start : batch.stop] = np.array([add(at) for at in batch]).T
     names = [recipe.name for recipe in recipes]
     about = names, dynamic, plain, scale, bool(fitted.any())
     return Columns(*about, static, nodes, steps, reference, seen, recipes, estimand, labels)

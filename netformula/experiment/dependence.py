@@ -13,9 +13,14 @@ from netformula.estimands.estimand import Estimand
 from netformula.estimation.aronow_samii import JointPropensities
 from netformula.estimation.blocking import Strata
 from netformula.estimation.kernels import Kernel, Overlap, PositivePart, Uniform
+from netformula.estimation.wide import Tall, Wide, dense
+from netformula.limits import require_memory
 from netformula.network.bandwidth import automatic_bandwidth
 from netformula.network.distances import Distances
-from netformula.network.graph import Graph, undirected_union
+from netformula.network.graph import Graph, pattern, undirected_union
+from netformula.network.reach import within
+
+_BYTES_A_PAIR = 80
 
 
 def find_dependence(
@@ -59,6 +64,28 @@ class Dependence:
         kernel = self.kernel("uniform", learned=True)
         assert isinstance(kernel, Uniform)
         return kernel
+
+    @property
+    def keeps_sparse(self) -> bool:
+        """Whether a fit can leave dummies sparse. Credit within blocks needs them in full."""
+        return self.form == "uniform" and not (self.local and self.strata is not None)
+
+    def times(self, name: str, values: Tall) -> Tall:
+        """Return B times some columns, which stay sparse under the uniform kernel."""
+        if isinstance(values, Wide) and name == "uniform":
+            return values.after(self._listed)
+        return self.kernel(name).multiply(dense(values))
+
+    @cached_property
+    def _listed(self) -> sparse.csr_array:
+        rows, member = self.estimand.target.rows, self.estimand.design.stated_groups
+        require_memory(
+            _BYTES_A_PAIR * self.kernel("uniform").row_sums.sum(),
+            "Adjusting for so many dummies at this bandwidth",
+            'Use coarser categories, a smaller bandwidth, or method="hajek".',
+        )
+        shared = None if member is None else self.estimand.exposure.drawing_on(member)
+        return pattern(within(self.distances.adjacency, self.bandwidth, rows, shared)[:, rows])
 
     @property
     def local(self) -> bool:

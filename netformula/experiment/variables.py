@@ -13,7 +13,7 @@ from netformula.compiler.exposure import Exposure
 from netformula.compiler.expressions import Compiler
 from netformula.compiler.missing_codes import note_missing_codes
 from netformula.compiler.nodes import Node
-from netformula.compiler.recipes import Recipe, compile_columns
+from netformula.compiler.recipes import Recipe, compile_columns, dense_columns
 from netformula.compiler.scope import Scope
 from netformula.compiler.slips import note_slips
 from netformula.errors import NetformulaError, examples
@@ -101,7 +101,8 @@ def compile_variables(
     outcome.forbid(program.terms, "on the right-hand side", _MOVED)
     exposure, doses = _exposure(program, raw, outcome)
     terms = compile_terms(program, raw)
-    require_room(len(scope.labels), len(terms.recipes) + len(outcome.outcomes) - 1, scope.edges)
+    held = dense_columns(terms.recipes, len(scope.labels)) + len(outcome.outcomes) - 1
+    require_room(len(scope.labels), len(terms.recipes), scope.edges, held)
     asked, conditions = apply_subsets(clauses.get("subset"), subset, raw, outcome)
     outcome.check(asked.mask)
     outcomes = np.array([measure.values for measure in outcome.outcomes.values()]).T

@@ -8,9 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from netformula.arrays import row_blocks, tall
-from netformula.estimands.estimand import Exposed
+from netformula.estimands.estimand import Exposed, Side
 from netformula.estimation.options import Estimator
 from netformula.estimation.stability import Suspects, degenerate
+from netformula.estimation.wide import Tall, Wide, beside, subtract
 from netformula.experiment.columns import Columns
 
 
@@ -37,11 +38,10 @@ class Normalised:
             if moving.any():
                 empty[place, moving] = degenerate(self._dynamic, group, not estimator.interacted)
             if estimator.interact and estimator.normalize and estimator.method != "lin":
-                differs = (columns.static != columns.static[group.argmax()]) & group[:, None]
-                watched[place] |= ~differs.any(axis=0)[chosen]
+                watched[place] |= _constant_in(columns.static, group)[chosen]
         return Suspects(empty.ravel(), watched.ravel(), estimator.small_sample)
 
-    def matrix(self, at: int, estimator: Estimator) -> np.ndarray:
+    def matrix(self, at: int, estimator: Estimator) -> Tall:
         """Return the estimator's columns for one effect: `phi0(G) = G - w E[w G] / E[w^2]`.
 
         An interacted column is `G X_j`. If G is static, `E[w G X_j]` is `G l_j`.
@@ -49,12 +49,24 @@ class Normalised:
         columns, chosen = self.columns, self.columns.chosen(estimator)
         width, moving = len(chosen), np.flatnonzero(columns.dynamic[chosen])
         sides = self.exposed.sides(at) if estimator.interacted else []
-        matrix = tall(len(columns.static), width * max(len(sides), 1))
         if not width:
-            return matrix
+            return tall(len(columns.static), 0)
         pull, moments = self.exposed.pull(at), []
         if estimator.normalize and len(moving):
             moments = columns.moments.crossed(at) if sides else [columns.moments.whole(at)]
+        if isinstance(columns.static, Wide):
+            static, parts = columns.static.columns(chosen), []
+            places = 1.0 * (moving[:, None] == np.arange(width))
+            for place, side in enumerate(sides or [Side(np.ones(len(pull)), 0)]):
+                shift = side.pick * pull * (estimator.normalize and estimator.method != "lin")
+                parts.append((side.values - shift)[:, None] * static)
+                if len(moving):
+                    own = self._dynamic * side.values[:, None]
+                    subtract(
+                        parts[-1], (pull[:, None] * moments[place] if moments else 0) - own, places
+                    )
+            return beside(parts)
+        matrix = tall(len(columns.static), width * max(len(sides), 1))
         for rows in row_blocks(matrix):
             block, shift = columns.static[rows], pull[rows, None]
             values = block.copy(order="K") if width == len(columns.names) else block[:, chosen]
@@ -72,3 +84,12 @@ class Normalised:
                 if moments:
                     part[:, moving] -= shift * moments[place][rows]
         return matrix
+
+
+def _constant_in(static: Tall, group: np.ndarray) -> np.ndarray:
+    """Mark the columns that have one value in a group of units."""
+    if isinstance(static, np.ndarray):
+        return ~((static != static[group.argmax()]) & group[:, None]).any(axis=0)
+    own = 1.0 * group[:, None] * static
+    subtract(own, 1.0 * group[:, None], (group / group.sum())[None] @ static)
+    return own.vanished

@@ -15,6 +15,7 @@ from netformula.estimation.blocking import across_blocks, within_blocks
 from netformula.estimation.options import Estimator
 from netformula.estimation.regressors import Regressors
 from netformula.estimation.scores import Scores, corrected_scores, uncorrected
+from netformula.estimation.wide import Tall, Wide
 from netformula.fitting.realisation import Realisation
 from netformula.fitting.weighing import weigh
 
@@ -41,15 +42,18 @@ class Fit:
 
 
 def fit_effect(draw: Realisation, at: int, estimator: Estimator, kernel: str) -> Fit:
-    def multiply(regressors: Regressors, scores: np.ndarray) -> tuple[np.ndarray, float]:
+    def multiply(regressors: Regressors, scores: Tall) -> tuple[Tall, float]:
         b = draw.dependence.kernel(kernel)
-        if estimator.small_sample and estimator.variance == "hac":
+        if isinstance(scores, Wide):
+            product = draw.dependence.times(kernel, scores)
+        elif estimator.small_sample and estimator.variance == "hac":
             product = draw.sandwich("hac").multiply(b, regressors, scores)
         else:
             product = b.multiply(scores)
         return product, float(b.row_sums.mean())
 
-    weights = weigh(draw.columns, at, estimator, multiply)
+    wide = isinstance(draw.experiment.columns.static, Wide) and kernel == "uniform"
+    weights = weigh(draw.columns, at, estimator, multiply, wide and draw.dependence.keeps_sparse)
     applied = adjustment.apply(weights, draw.outcomes)
     scores = _scores(draw, at, estimator, weights, applied)
     explained = scores.diagonal <= _EXPLAINED * (np.square(weights.c) @ np.square(draw.outcomes))

@@ -5,21 +5,23 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-import numpy as np
-
 from netformula.estimation import adjustment
 from netformula.estimation.adjustment import Weights
 from netformula.estimation.options import Estimator
 from netformula.estimation.regressors import Regressors
+from netformula.estimation.wide import Tall, dense
 from netformula.fitting.normalised import Normalised
 
 # Returns B times an array, and B's mean row sum. It may take the regressors along in its pass.
-Multiply = Callable[[Regressors, np.ndarray], tuple[np.ndarray, float]]
+Multiply = Callable[[Regressors, Tall], tuple[Tall, float]]
 
 
-def weigh(columns: Normalised, at: int, estimator: Estimator, multiply: Multiply) -> Weights:
-    """Return c, for which the estimate of one effect is `c'Y`."""
+def weigh(
+    columns: Normalised, at: int, estimator: Estimator, multiply: Multiply, lean: bool = False
+) -> Weights:
+    """Return c, for which the estimate of one effect is `c'Y`. If `lean`, dummies stay sparse."""
     matrix, ht = columns.matrix(at, estimator), estimator.weights == "ht"
+    matrix = matrix if lean else dense(matrix)
     regression = estimator.method != "nd" and matrix.shape[1] > 0
     effect = columns.exposed.effect(at, ht, regression or (ht and estimator.small_sample))
     if not matrix.shape[1]:

@@ -14,8 +14,10 @@ from netformula.checks.dose_guards import DOSE, TAKEUP
 from netformula.checks.level_guards import LEVEL
 from netformula.checks.subjects import Examined, Weighting
 from netformula.checks.variance_guards import VARIANCE
+from netformula.compiler.recipes import dense_columns
 from netformula.errors import NetformulaError, examples
 from netformula.estimation.options import Estimator
+from netformula.estimation.wide import Wide
 from netformula.experiment.experiment import Experiment
 from netformula.fitting.estimates import as_in_the_paper
 from netformula.fitting.joining import Joined, Sample
@@ -39,7 +41,10 @@ class Fitter:
         """Return the result's values, with its warnings recorded but not yet issued."""
         experiment = self.experiment
         edges = sum(graph.adjacency.nnz for graph in experiment.inputs.graphs.values())
-        require_room(experiment.design.size, len(experiment.columns.named(0, estimator)[0]), edges)
+        columns, size = len(experiment.columns.named(0, estimator)[0]), experiment.design.size
+        lean = isinstance(experiment.columns.static, Wide) and experiment.dependence.keeps_sparse
+        held = min(dense_columns(experiment.columns.recipes, size), columns) if lean else None
+        require_room(size, columns, edges, held)
         found, plain = self._estimate(estimator)
         fits = self.examine(self.sample, found, estimator)
         facts = facts_of(self.setting, fits, found, plain)

@@ -13,6 +13,7 @@ from netformula.estimands.estimand import Estimand
 from netformula.estimands.levels import Levels
 from netformula.estimands.slopes import Slopes
 from netformula.estimation.options import Estimator
+from netformula.estimation.wide import dense
 from netformula.experiment.experiment import Experiment
 from netformula.fitting.joining import Sample
 from netformula.limits import require_memory
@@ -68,7 +69,7 @@ def auxiliary(sample: Sample, effect: int, estimator: Estimator, index: pd.Index
     part, _, at = places[effect]
     draw = sample.draws[part]
     names, scale = draw.experiment.columns.named(at, estimator)
-    values = draw.columns.matrix(at, estimator) * scale
+    values = dense(draw.columns.matrix(at, estimator)) * scale
     return pd.DataFrame(values, index[draw.experiment.rows], names)
 
 
