@@ -7,7 +7,7 @@
 """
 
 from netformula import datasets
-from netformula.design.designs import Bernoulli, Cluster, Complete, Custom
+from netformula.design.designs import Bernoulli, Categorical, Cluster, Complete, Custom
 from netformula.errors import NetformulaError, NetformulaWarning
 from netformula.io import read_table
 from netformula.model import Model, fit, simulate
@@ -19,6 +19,7 @@ from netformula.version import __version__
 
 __all__ = [
     "Bernoulli",
+    "Categorical",
     "Cluster",
     "Complete",
     "Custom",

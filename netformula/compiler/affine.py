@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -36,35 +38,64 @@ class Affine:
 
 
 def linearise(node: Node, p: np.ndarray) -> Affine | None:
-    """Return the node's affine form at treatment probabilities p, or None if it has none."""
+    """Return the node's affine form at treatment probabilities p, or None if it has none.
+
+    A function of a treatment with more than two states has none: see `linearise_in_state`.
+    """
+    if node.dynamic and node.traits.states > 2:
+        return None
     with np.errstate(all="ignore"):  # callers check for values that are not finite
-        return _visit(node, p, {})
+        return _visit(node, len(p), partial(_line, p), {})
 
 
-def _visit(node: Node, p: np.ndarray, known: dict[Node, Affine | None]) -> Affine | None:
+def linearise_in_state(node: Node, chances: np.ndarray, state: int) -> Affine | None:
+    """Return `E[G]` and M_s in `G = E[G] + sum_s M_s (1(state = s) - chances_s)`, or None.
+
+    `chances` is units by states.
+    """
+    with np.errstate(all="ignore"):
+        return _visit(node, len(chances), partial(_step, chances, state), {})
+
+
+def _line(p: np.ndarray, node: Node) -> Affine:
+    """Any function of one 0/1 variable is a straight line."""
+    low, high = node.at(np.zeros(len(p))), node.at(np.ones(len(p)))
+    slope = np.where((p > 0) & (p < 1), high - low, 0.0)
+    return Affine(np.where(p == 1, high, low + slope * p), ((slope,),))
+
+
+def _step(chances: np.ndarray, state: int, node: Node) -> Affine:
+    values = np.where(chances > 0, node.by_state(*chances.shape), 0.0)
+    mean = (values * chances).sum(axis=1)
+    return Affine(mean, ((np.where(chances[:, state] > 0, values[:, state] - mean, 0.0),),))
+
+
+def _visit(
+    node: Node, size: int, local: Callable[[Node], Affine], known: dict[Node, Affine | None]
+) -> Affine | None:
     if node not in known:
-        form = _form(node, p, known)
+        form = _form(node, size, local, known)
         known[node] = form if form and len(form.products) <= _MOST_PRODUCTS else None
     return known[node]
 
 
-def _form(node: Node, p: np.ndarray, known: dict[Node, Affine | None]) -> Affine | None:
+def _form(
+    node: Node, size: int, local: Callable[[Node], Affine], known: dict[Node, Affine | None]
+) -> Affine | None:
     if isinstance(node, Static):
-        return Affine(node.at(p), ())
-    if node.local:  # any function of one 0/1 variable is a straight line
-        low, high = node.at(np.zeros(len(p))), node.at(np.ones(len(p)))
-        slope = np.where((p > 0) & (p < 1), high - low, 0.0)
-        return Affine(np.where(p == 1, high, low + slope * p), ((slope,),))
+        return Affine(node.at(np.zeros(size)), ())
+    if node.local:
+        return local(node)
     if isinstance(node, NeighbourSum):
-        inner = _visit(node.child, p, known)
+        inner = _visit(node.child, size, local, known)
         return inner and inner.times(*node.steps)
     linear = (np.add, np.subtract, np.negative, np.multiply, np.divide)
     if not isinstance(node, Pointwise) or node.function not in linear:
         return None
-    forms = [form for child in node.children if (form := _visit(child, p, known))]
+    forms = [form for child in node.children if (form := _visit(child, size, local, known))]
     if len(forms) < len(node.children):
         return None
-    first, last, minus = forms[0], forms[-1], np.full(len(p), -1.0)
+    first, last, minus = forms[0], forms[-1], np.full(size, -1.0)
     if node.function is np.negative:
         return first.times(minus)
     if node.function in (np.add, np.subtract):

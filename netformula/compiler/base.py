@@ -118,9 +118,8 @@ class BaseCompiler(ABC):
         """Compile a true-or-false condition that must not depend on treatment."""
         node = self.number(expr)
         if not isinstance(node, Static):
-            raise expr.error(
-                f"{role} cannot depend on the treatment `{self.scope.treatment}`. {fix}"
-            )
+            used = [*self.scope.treatments_in(expr), self.scope.treatment][0]
+            raise expr.error(f"{role} cannot depend on the treatment `{used}`. {fix}")
         if not logic.is_binary(node.values).all():
             raise expr.error(
                 f"{role} must be true or false, but `{expr.text}` takes other values. Write a "

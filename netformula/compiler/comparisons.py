@@ -41,8 +41,13 @@ def compile_comparison(compiler: BaseCompiler, operator: str, left: Expr, right:
             compare = _compare_labels if equality else _compare_ranks
             return compare(compiler, sign, subject, value, other)
         truth = TRUTH.get(second.text.strip().casefold()) if isinstance(second, Word) else None
-        binary = isinstance(value, Treatment) or getattr(
-            compiler.scope.column_of(subject), "logical", False
+        drawn = compiler.scope.treatment_of(subject)
+        if drawn and not drawn.on_off and equality and is_constant(second):
+            _position(compiler, subject, drawn.arms, other)  # refuses a number that is no arm
+        binary = (
+            isinstance(value, Treatment)
+            or (drawn is not None and drawn.numbered)
+            or getattr(compiler.scope.column_of(subject), "logical", False)
         )
         if binary and truth is not None and equality:
             return logic.compare(operator, compiler.number(subject), truth)

@@ -57,6 +57,8 @@ def as_categories(compiler: BaseCompiler, expr: Expr) -> Categorical:
     """Compile an expression so that each of its values is a category."""
     if (column := compiler.scope.column_of(expr)) is not None:
         return categories(compiler, column)
+    if (drawn := compiler.scope.treatment_of(expr)) is not None and not drawn.numbered:
+        return replace(drawn.categories(compiler.scope.treatments), numbers=None)
     value = compiler.value(expr)
     if isinstance(value, Categorical):
         return replace(value, numbers=None)

@@ -182,6 +182,10 @@ class Table:
             self.used[name] = read_column(name, pick(self._frame, name, "column"))
         return self.used[name]
 
+    def with_columns(self, columns: list[Column]) -> Table:
+        """Return a copy in which these columns are added, or replace those of their names."""
+        return Table(self._frame, self.used | {column.name: column for column in columns})
+
     def place(self, column: Column, row: int) -> str:
         """Say where a cell is: its line in the file, if the column came from one."""
         if row not in column.places:

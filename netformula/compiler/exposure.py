@@ -37,6 +37,7 @@ _Key = tuple[float, ...]
 class _Part:
     node: Node
     labels: dict[float, Any] | None
+    on_off: bool = False  # its two labels may be written as 0 and 1
 
 
 class Exposure:
@@ -129,7 +130,8 @@ class Exposure:
         for part, value in zip(self._parts, values, strict=True):
             if part.labels is not None:
                 at = find_level(list(part.labels.values()), value)
-                value = None if at is None else list(part.labels)[at]
+                if at is not None or not part.on_off:
+                    value = None if at is None else list(part.labels)[at]
             elif isinstance(value, str):
                 value = TRUTH.get(value.casefold())
             if not isinstance(value, int | float) or abs(value) > sys.float_info.max:
@@ -146,7 +148,8 @@ class Exposure:
             if node in known:
                 return known[node]
             if node.local:
-                matters = node.at(np.zeros(size)) != node.at(np.ones(size))
+                values = node.by_state(size)
+                matters = (values[:, 1:] != values[:, :1]).any(axis=1)
                 found = sparse.diags_array(matters.astype(float)) @ member
             elif isinstance(node, Gather):
                 found = pattern(node.matrix) @ visit(node.child)
@@ -162,12 +165,15 @@ class Exposure:
 
 
 def _part(compiler: Compiler, expr: Expr) -> _Part:
-    value = compiler.value(expr)
+    value, drawn = compiler.value(expr), compiler.scope.treatment_of(expr)
+    if drawn is not None and list(drawn.arms) != sorted(drawn.arms):
+        value = compiler.as_categories(expr)  # so that the first arm is the reference
     if isinstance(value, Categorical):
         if value.open and value.node.dynamic:
             return _Part(value.node, None)
         keys = map(_rounded, value.codes)
-        return _Part(value.node, dict(zip(keys, value.levels, strict=True)))
+        labels = dict(zip(keys, value.levels, strict=True))
+        return _Part(value.node, labels, drawn is not None and drawn.on_off)
     node = compiler.number(expr)
     return _Part(node if node.slack is None else rounding.settled(node), None)
 

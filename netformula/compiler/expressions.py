@@ -19,8 +19,6 @@ from netformula.compiler.nodes import (
     Categorical,
     Node,
     Static,
-    Traits,
-    Treatment,
     Value,
     Vector,
     Word,
@@ -103,8 +101,8 @@ class Compiler(BaseCompiler):
             return self.value(scope.definitions[name.name][1])
         if (column := scope.covariate(name)) is not None:
             return compile_column(self, name, column)
-        if name.name in scope.table:
-            return Treatment(Traits(frozenset([scope.treatment])))
+        if (drawn := scope.treatment_of(name)) is not None:
+            return drawn.value(scope.treatments)
         if (known := scope.built_in(name)) is not None:
             return constant(known)
         value = scope.context[name.name]

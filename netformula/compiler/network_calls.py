@@ -18,6 +18,7 @@ from netformula.network.reach import estimate_pairs, within
 
 OPTIONS = ("order", "within", "among", "weighted", "network")
 _BYTES_A_PAIR = 40
+_MAJORITY = OPERATORS["majority"].build
 
 
 def compile_operator(compiler: BaseCompiler, call: Call) -> Value:
@@ -50,16 +51,23 @@ def compile_operator(compiler: BaseCompiler, call: Call) -> Value:
         return Block(tuple(map(str, argument.levels)), tuple(nodes))
     if isinstance(argument, Block) and not operator.needs_binary:
         return Block(argument.names, tuple(apply(node) for node in argument.nodes))
-    if operator.needs_binary:
+    if operator.needs_binary or (operator.build is _MAJORITY and _has_arms(compiler, given["x"])):
         _require_binary(compiler, call, given["x"])
     return apply(compiler.number(given["x"]))
 
 
 def _counts_as_binary(compiler: BaseCompiler, argument: Categorical) -> bool:
     """A yes/no column is a condition to an operator, and not two categories."""
-    return argument.numbers is not None and all(
-        compiler.scope.table[name].binary for name in argument.numbers.traits.columns
-    )
+    if argument.numbers is None:
+        return False
+    columns = (compiler.scope.table[name] for name in argument.numbers.traits.columns)
+    return argument.numbers.dynamic or all(column.binary for column in columns)
+
+
+def _has_arms(compiler: BaseCompiler, expr: Expr) -> bool:
+    """Say whether an expression uses a treatment that is not just on or off."""
+    used = compiler.scope.treatments_in(expr)
+    return any(one.name in used and not one.on_off for one in compiler.scope.treatments)
 
 
 def _require_binary(compiler: BaseCompiler, call: Call, expr: Expr) -> None:

@@ -26,6 +26,7 @@ class Traits:
     rounded: bool = False  # may hold a sum of fractions, whose last digits depend on its order
     depth: int = 0
     fitted: bool = False  # defined from the observed assignment: its levels, knots or mean
+    states: int = 2  # how many codes a unit's treatment can take: see drawn.py
 
     @staticmethod
     def join(nodes: Iterable[Node]) -> Traits:
@@ -37,6 +38,7 @@ class Traits:
             any(traits.rounded for traits in below),
             max((traits.depth for traits in below), default=0) + 1,
             any(traits.fitted for traits in below),
+            max((traits.states for traits in below), default=2),
         )
 
 
@@ -67,6 +69,11 @@ class Node:
         draws = treatment.reshape(len(treatment), -1)
         return np.broadcast_to(Evaluation(draws)(self), draws.shape).reshape(treatment.shape)
 
+    def by_state(self, size: int, states: int | None = None) -> np.ndarray:
+        """Tabulate a local node, as units by the codes of a unit's own treatment."""
+        codes = np.arange(states or self.traits.states, dtype=float)
+        return self.at(np.broadcast_to(codes, (size, len(codes))))
+
 
 @dataclass(frozen=True, eq=False)
 class Static(Node):
@@ -85,6 +92,8 @@ class Static(Node):
 
 @dataclass(frozen=True, eq=False)
 class Treatment(Node):
+    """The code of all that was drawn for a unit. For one 0/1 treatment, that is its value."""
+
     @property
     def local(self) -> bool:
         return True

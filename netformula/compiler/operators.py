@@ -64,11 +64,7 @@ class Neighbours:
 
     def extreme(self, x: Node, extreme: np.ufunc) -> Node:
         size = self.matrix.shape[0]
-        if (
-            x.dynamic
-            and x.local
-            and all(is_binary(x.at(np.full(size, d))).all() for d in (0.0, 1.0))
-        ):
+        if x.dynamic and x.local and is_binary(x.by_state(size)).all():
             # As a count, the operator keeps the exact route open.
             return _any(self, x) if extreme is np.maximum else _all(self, x)
         return settle(rounding.gather(NeighbourExtreme(self._traits(x), self.matrix, x, extreme)))

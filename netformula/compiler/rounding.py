@@ -75,7 +75,7 @@ def gather(node: Gather) -> Gather:
 
 def as_count(x: Node) -> tuple[Static, Static, Node] | None:
     """Write a fraction that rises by one amount with own treatment as `base + rise * treated`."""
-    if isinstance(x, Treatment) or not (x.dynamic and x.local):
+    if isinstance(x, Treatment) or not (x.dynamic and x.local) or x.traits.states > 2:
         return None
     low, high = _ends(x).T
     if not np.isfinite(low + high).all() or (_whole(low).all() and _whole(high).all()):
@@ -182,8 +182,8 @@ def _is_count(node: Node) -> bool:
 
 
 def _ends(node: Node) -> np.ndarray:
-    """Return a local node's values for an untreated and for a treated unit."""
-    return node.at(np.broadcast_to([0.0, 1.0], (_size(node), 2)))
+    """Return a local node's values under each treatment that a unit can have."""
+    return node.by_state(_size(node))
 
 
 def _is_whole(node: Node) -> bool:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from netformula.compiler.data_columns import Column, Table
+from netformula.compiler.drawn import Drawn
 from netformula.compiler.operators import OPERATORS
 from netformula.errors import suggest
 from netformula.frames import normal_name
@@ -30,7 +31,8 @@ CONSTANTS: dict[str, bool | float] = {
 class Scope:
     """`graphs` has the key "" for a lone unnamed network. `observed` is the realised treatment.
 
-    A stage that compiles starts its own `notes` and `outcomes`, and passes on neither.
+    A stage that compiles starts its own `notes` and `outcomes`, and passes on neither. `drawn` has
+    the variable of each design statement; without it, `treatment` is a lone 0/1 column.
     """
 
     table: Table
@@ -42,6 +44,7 @@ class Scope:
     observed: np.ndarray = field(default_factory=lambda: np.zeros(0))
     notes: list[str] = field(default_factory=list)
     outcomes: set[str] = field(default_factory=set)
+    drawn: tuple[Drawn, ...] = ()
 
     def __post_init__(self) -> None:
         for name, (place, _) in self.definitions.items():
@@ -60,9 +63,24 @@ class Scope:
     def name_units(self, chosen: np.ndarray) -> str:
         return name_units(self.labels, chosen)
 
+    @property
+    def treatments(self) -> tuple[Drawn, ...]:
+        return self.drawn or ((Drawn(self.treatment),) if self.treatment else ())
+
+    def treatment_of(self, expr: Expr) -> Drawn | None:
+        """Return the drawn variable that an expression is, if it is one."""
+        name = self.resolve(expr)
+        wanted = normal_name(name.name) if isinstance(name, Name) else None
+        return next((one for one in self.treatments if one.name == wanted), None)
+
+    def treatments_in(self, expr: Expr) -> list[str]:
+        """Name the drawn variables that an expression uses, in the order of their statements."""
+        used = {normal_name(item.name) for item in self.walk(expr) if isinstance(item, Name)}
+        return [one.name for one in self.treatments if one.name in used]
+
     def covariate(self, name: Name) -> Column | None:
-        """Return the column that a name stands for, unless it is the treatment."""
-        if normal_name(name.name) == self.treatment or name.name not in self.table:
+        """Return the column that a name stands for, unless it is a treatment."""
+        if name.name not in self.table or self.treatment_of(name) is not None:
             return None
         return self.table[name.name]
 
@@ -151,10 +169,7 @@ class Scope:
                 waiting.append(self.definitions[item.name][1])
 
     def uses_treatment(self, expr: Expr) -> bool:
-        return any(
-            isinstance(item, Name) and normal_name(item.name) == self.treatment
-            for item in self.walk(expr)
-        )
+        return bool(self.treatments_in(expr))
 
     def uses_network(self, expr: Expr) -> bool:
         return any(

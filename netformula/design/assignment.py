@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
+
+from netformula.design.stage import Stage
 
 _IMPLAUSIBLE = 0.001
 
@@ -16,8 +18,18 @@ class Data(Protocol):
     """What a design may ask of the data."""
 
     treatment: str
-    # The realised treatment, NaN where it is missing.
-    observed: np.ndarray
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The realised treatment, NaN where it is missing."""
+
+    @property
+    def size(self) -> int:
+        """The number of units."""
+
+    @property
+    def planned(self) -> bool:
+        """Whether the treatment is yet to be drawn, so that nothing was observed."""
 
     def numbers(self, source: Any, role: str) -> tuple[np.ndarray, str]:
         """Return one number a unit, and the source as text."""
@@ -51,6 +63,10 @@ class Assignment:
     or `blocks` opens the exact route. For the variance, `clusters` marks units whose treatments are
     tied and `strata` those among which a fixed number is treated; a dependent design that gives
     neither has them read from its draws. `doubt` is a warning about the observed assignment.
+
+    The built-in designs also give their `stages`, one a statement. With more than two `states`,
+    `draw` returns codes (compiler/drawn.py), and `marginal` is the chance of not being at the last
+    statement's reference arm. `tied` is units by clusters, where stages have different clusters.
     """
 
     description: str
@@ -61,19 +77,25 @@ class Assignment:
     clusters: np.ndarray | None = field(default=None, repr=False)
     doubt: str | None = None
     strata: np.ndarray | None = field(default=None, repr=False)
+    stages: Callable[[], tuple[Stage, ...]] | None = field(default=None, repr=False)
+    states: int = 2
+    tied: sparse.csr_array | None = field(default=None, repr=False)
 
 
-def share_doubt(description: str, treated: np.ndarray, p: np.ndarray, noun: str) -> str | None:
+def share_doubt(
+    description: str, treated: np.ndarray, p: np.ndarray, noun: str, looks: int = 1
+) -> str | None:
     """Return a warning if independent draws with probabilities p would rarely treat this many.
 
-    A binomial with the mean of p has the heavier tails, so unequal p raises no false alarm.
+    A binomial with the mean of p has the heavier tails, so unequal p raises no false alarm. `looks`
+    is the number of such checks that are made of one statement.
     """
     free = (p > 0) & (p < 1)
     if not (size := int(free.sum())):
         return None
     number, mean = int(treated[free].sum()), float(p[free].mean())
     tail = min(special.bdtr(number, size, mean), special.bdtr(size - number, size, 1 - mean))
-    if 2 * tail >= _IMPLAUSIBLE:
+    if 2 * tail * looks >= _IMPLAUSIBLE:
         return None
     return implausible_share(description, number / size, mean, f"{size:,} randomised {noun}")
 
@@ -84,10 +106,3 @@ def implausible_share(description: str, observed: float, expected: float, among:
         f"expects {expected:.3f}; chance cannot plausibly explain the gap. Wrong probabilities "
         "bias the estimate. Check the design, and that the data holds every randomised unit."
     )
-
-
-def block_order(block: np.ndarray, rank: np.ndarray) -> np.ndarray:
-    """Renumber the blocks by their first unit in `rank`, so that labels do not steer the draws."""
-    first = np.full(block.max() + 1, len(rank))
-    np.minimum.at(first, block, rank)
-    return first.argsort().argsort()

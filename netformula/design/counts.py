@@ -59,7 +59,7 @@ def tabulate(exposure: Exposure, fixed: np.ndarray) -> CountTable | None:
 
     `fixed` is the treatment of units that were not randomised, and NaN for the others.
     """
-    leaves = _leaves(exposure.nodes)
+    leaves = count_leaves(exposure.nodes)
     found = None if leaves is None else _sets(leaves, fixed)
     if found is None:
         return None
@@ -79,8 +79,11 @@ def tabulate(exposure: Exposure, fixed: np.ndarray) -> CountTable | None:
     return CountTable(sets, groups)
 
 
-def _leaves(nodes: list[Node]) -> list[Node] | None:
-    """Return the own-treatment and neighbour-count nodes that the exposure is a function of."""
+def count_leaves(nodes: list[Node], whole_local: bool = False) -> list[Node] | None:
+    """Return the own-treatment and neighbour-count nodes that the exposure is a function of.
+
+    With `whole_local`, a function of a unit's own treatment is a leaf, and is not opened.
+    """
     waiting, seen = list(nodes), set()
     leaves: list[Node] = []
     while waiting:
@@ -88,7 +91,9 @@ def _leaves(nodes: list[Node]) -> list[Node] | None:
         if node in seen or not node.dynamic:
             continue
         seen.add(node)
-        if isinstance(node, Pointwise):
+        if whole_local and node.local:
+            leaves.append(node)
+        elif isinstance(node, Pointwise):
             waiting += node.children
         elif isinstance(node, Treatment) or (
             isinstance(node, NeighbourSum) and node.child.local and not node.weighted
@@ -109,7 +114,7 @@ def _sets(
     for leaf in (leaf for leaf in leaves if isinstance(leaf, NeighbourSum)):
         low, high = leaf.child.at(lowest), leaf.child.at(highest)
         # Only whole numbers add up to the very values that a direct evaluation gives.
-        if (np.isnan(low) != np.isnan(high)).any() or not (_whole(low) and _whole(high)):
+        if (np.isnan(low) != np.isnan(high)).any() or not (all_whole(low) and all_whole(high)):
             return None
         rise = np.nan_to_num(high - low)
         offsets[leaf] = leaf.matrix @ low if low.any() else low
@@ -144,7 +149,7 @@ def _sets(
     return sets, counts
 
 
-def _whole(values: np.ndarray) -> bool:
+def all_whole(values: np.ndarray) -> bool:
     return bool((np.isnan(values) | ((values == np.floor(values)) & (np.abs(values) < 1e9))).all())
 
 

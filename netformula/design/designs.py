@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import MISSING, dataclass, fields
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, MISSING, dataclass, fields, replace
 from functools import partial
 from typing import Any, Self
 
@@ -11,19 +11,16 @@ import numpy as np
 import pandas as pd
 
 from netformula.design import laws
-from netformula.design.assignment import (
-    Assignment,
-    Blocks,
-    Data,
-    implausible_share,
-    share_doubt,
-)
+from netformula.design.assignment import Assignment, Data, implausible_share, share_doubt
+from netformula.design.combined import by_block, by_cluster, by_unit
+from netformula.design.statement import Statement
 from netformula.errors import NetformulaError, count, examples
 from netformula.language.statements import DESIGNS
 from netformula.language.syntax import Call
 from netformula.storage import Stored, StoredFunction
 
 STATEMENTS: dict[str, type[Design]] = {}
+_NAMED_ONLY = ("cluster", "share", "arms", "among")
 
 
 class Design(Stored):
@@ -43,11 +40,21 @@ class Design(Stored):
 
     @staticmethod
     def _from_statement(call: Call, treatment: str) -> Design:
-        kind: Any = STATEMENTS[call.function.name]
+        return STATEMENTS[call.function.name]._from_call(call, treatment)
+
+    @classmethod
+    def _from_call(cls, call: Call, treatment: str) -> Design:
+        kind: Any = cls
         given = [one for one in fields(kind) if one.name != "treatment"]
+        given.sort(key=lambda one: one.kw_only is True)
         required = tuple(one.name for one in given if one.default is MISSING)
         optional = tuple(one.name for one in given if one.default is not MISSING)
-        return kind(**call.bind(required, optional), treatment=treatment)
+        named = sum(one.kw_only is True and one.name in _NAMED_ONLY for one in given)
+        return kind(**call.bind(required, optional, len(given) - named), treatment=treatment)
+
+    def _statement(self) -> Statement | None:
+        """Return the design as one stage among several, if it can be one."""
+        return None
 
     def _bind(self, data: Data) -> Assignment:
         """Check the design against the data, and return the law of the treatment vector."""
@@ -86,38 +93,70 @@ class Bernoulli(Design, kind="bernoulli", statement="Bernoulli(p)"):
         row. 0 and 1 mark units whose treatment was fixed.
     treatment : str, optional
         The treatment column. By default, the one 0/1 column in the exposure.
+    arms : pair, optional
+        The column's untreated and treated values, in that order, if they do not speak for
+        themselves as 0 and 1 or "control" and "treatment" do.
+    among : str or boolean array, optional
+        The units that were randomised. The others keep their value, or are untreated if it is
+        missing.
     """
 
     p: Any
     treatment: str | None = None
+    _: KW_ONLY
+    arms: Any = None
+    among: Any = None
+
+    def _statement(self) -> Statement:
+        return Statement("Bernoulli", self.p, among=self.among, arms=self.arms)
 
     def _bind(self, data: Data) -> Assignment:
         p, text = _probabilities(data, self.p)
         _check_observed(data, p)
         description = f"Bernoulli({text})"
-        return Assignment(
-            description,
-            partial(laws.draw_independent, p),
-            p,
-            independent=True,
-            doubt=share_doubt(description, data.observed, p, "units"),
-        )
+        doubt = share_doubt(description, data.observed, p, "units")
+        return replace(by_unit(description, p), doubt=doubt)
 
 
 @dataclass(frozen=True, eq=False)
 class Complete(Design, kind="complete", statement="Complete()"):
-    """A fixed number of units is treated: the number observed, in each block.
+    """A fixed number gets each arm: by default the number observed, in each block.
 
     Parameters
     ----------
     by : str or list of str, optional
         The column or columns that define the blocks. By default all units form one.
     treatment : str, optional
-        The treatment column. By default, the one 0/1 column in the exposure.
+        The treatment column, with any number of arms. By default, the one in the exposure.
+    cluster : str or list of str, optional
+        Whole clusters are drawn, and the numbers are of clusters.
+    share : float, str, array, list or dict, optional
+        The share of a block that is treated: a number, or an expression in columns and earlier
+        treatments. For other arms, a list with one for each of `arms`, or a dict from arm to share.
+    arms : list, optional
+        The arms, with the reference first. By default, the values in the data.
+    among : str or boolean array, optional
+        The units that were randomised. The others keep their value, or the reference arm if it is
+        missing.
     """
 
     by: Any = None
     treatment: str | None = None
+    _: KW_ONLY
+    cluster: Any = None
+    share: Any = None
+    arms: Any = None
+    among: Any = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.share, Mapping):
+            if self.arms is not None:
+                raise NetformulaError("A dict of shares names the arms already. Leave arms= out.")
+            object.__setattr__(self, "arms", list(self.share))
+            object.__setattr__(self, "share", list(self.share.values()))
+
+    def _statement(self) -> Statement:
+        return Statement("Complete", self.share, self.by, self.cluster, self.among, self.arms)
 
     def _bind(self, data: Data) -> Assignment:
         _check_observed(data, None)
@@ -125,15 +164,7 @@ class Complete(Design, kind="complete", statement="Complete()"):
         if self.by is not None:
             block, names, text = data.groups(self.by, "block")
             description = f"Complete(by={text}), {count(len(names), 'block')}"
-        sizes, treated = np.bincount(block), np.bincount(block, data.observed).astype(int)
-        kinds, kind = np.unique(np.column_stack([sizes, treated]), axis=0, return_inverse=True)
-        return Assignment(
-            description,
-            partial(laws.draw_complete, block, kind.ravel(), kinds),
-            (treated / sizes)[block],
-            blocks=Blocks(block, kind.ravel(), partial(laws.hypergeometric, kinds)),
-            strata=block,
-        )
+        return by_block(description, block, np.bincount(block, data.observed).astype(int))
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,11 +180,25 @@ class Cluster(Design, kind="cluster", statement="Cluster(group, p)"):
         constant within each cluster.
     treatment : str, optional
         The treatment column. By default, the one 0/1 column in the exposure.
+    arms : pair, optional
+        The column's untreated and treated values, in that order, if they do not speak for
+        themselves as 0 and 1 or "control" and "treatment" do.
+    among : str or boolean array, optional
+        The units that were randomised. The others keep their value, or are untreated if it is
+        missing.
     """
 
     by: Any
     p: Any = 0.5
     treatment: str | None = None
+    _: KW_ONLY
+    arms: Any = None
+    among: Any = None
+
+    def _statement(self) -> Statement:
+        if self.by is None:
+            raise NetformulaError("Name the column that holds each unit's cluster, not None.")
+        return Statement("Cluster", self.p, None, self.by, self.among, self.arms)
 
     def _bind(self, data: Data) -> Assignment:
         cluster, names, text = data.groups(self.by, "cluster")
@@ -174,16 +219,83 @@ class Cluster(Design, kind="cluster", statement="Cluster(group, p)"):
                     ". Correct the data, or use Complete(by=) if units were randomised "
                     "within these groups."
                 )
-        chances, kind = np.unique(p[first], return_inverse=True)
         description = f"Cluster({text}, p={p_text})"
-        return Assignment(
-            f"{description}, {count(len(names), 'cluster')}",
-            partial(laws.draw_clusters, cluster, p[first]),
-            p,
-            blocks=Blocks(cluster, kind, partial(laws.all_or_none, chances)),
-            clusters=cluster,
+        return replace(
+            by_cluster(f"{description}, {count(len(names), 'cluster')}", cluster, p[first]),
             doubt=share_doubt(description, observed[first], p[first], "clusters"),
         )
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Categorical(Design, kind="categorical", statement="Categorical(arm=p, ...)"):
+    """Each unit, or each cluster, gets one of several arms independently.
+
+    Write ``Categorical(control=0.5, cash=0.25, info=0.25)``. The first arm is the reference.
+
+    Parameters
+    ----------
+    arms : dict or list, optional
+        For arms that are numbers or cannot be keywords: a dict from arm to probability, or a list.
+    p : list, optional
+        A probability for each of a list of `arms`. Like those given by name, each is a number, an
+        expression in columns and earlier treatments, or one value a row.
+    cluster : str or list of str, optional
+        Whole clusters are drawn.
+    among : str or boolean array, optional
+        The units that were randomised. The others keep their value, or the reference arm if it is
+        missing.
+    treatment : str, optional
+        The treatment column. By default, the one column in the exposure. Anything but text is the
+        probability of an arm called "treatment".
+    """
+
+    arms: Any
+    p: Any
+    cluster: Any
+    among: Any
+    treatment: str | None
+
+    def __init__(
+        self,
+        arms: Any = None,
+        p: Any = None,
+        *,
+        cluster: Any = None,
+        among: Any = None,
+        **named: Any,
+    ) -> None:
+        is_column = isinstance(named.get("treatment"), str | None)
+        treatment = named.pop("treatment", None) if is_column else None
+        if isinstance(arms, Mapping) and p is None and not named:
+            arms, named = None, dict(arms)
+        if named and arms is None and p is None:
+            arms, p = list(named), list(named.values())
+        elif named or arms is None or p is None:
+            raise NetformulaError(_CATEGORICAL)
+        vars(self).update(arms=arms, p=p, cluster=cluster, among=among, treatment=treatment)
+
+    @classmethod
+    def _from_call(cls, call: Call, treatment: str) -> Design:
+        named = [key.name for key in call.keywords if key and key.name not in _CATEGORICAL_OPTIONS]
+        if None in call.keywords:
+            raise call.error(_CATEGORICAL)
+        given: dict[str, Any] = call.bind((), (*named, *_CATEGORICAL_OPTIONS))
+        if bool(named) == ("arms" in given) or ("arms" in given) != ("p" in given):
+            raise call.error(_CATEGORICAL)
+        if named:
+            given["arms"] = {name: given.pop(name) for name in named}
+        return cls(**given, treatment=treatment)
+
+    def _statement(self) -> Statement:
+        return Statement("Categorical", self.p, None, self.cluster, self.among, self.arms)
+
+
+_CATEGORICAL_OPTIONS = ("arms", "p", "cluster", "among")
+_CATEGORICAL = (
+    "Categorical takes each arm with its probability, the reference first: "
+    "Categorical(control=0.5, cash=0.25, info=0.25). For arms that are numbers or hold spaces, "
+    "give two lists in place of those: Categorical(arms=[0, 1, 2], p=[0.5, 0.25, 0.25])."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,8 +323,12 @@ class Custom(Design, kind="custom"):
     def _bind(self, data: Data) -> Assignment:
         if not callable(self.draw):
             raise NetformulaError("Custom takes a function: draw(rng) returns a 0/1 array.")
+        size, rng = data.size, np.random.default_rng(0)
+        draw = partial(laws.draw_custom, self.draw)
+        if data.planned:
+            pilots = (laws.one_custom_draw(self.draw, size, rng) for _ in range(self._PILOT))
+            return Assignment("Custom", draw, sum(pilots, np.zeros(size)) / self._PILOT)
         _check_observed(data, None)
-        size, rng = len(data.observed), np.random.default_rng(0)
         unmatched, times = np.ones(size, bool), np.zeros(size)
         shares: list[float] = []
         while len(shares) < self._PILOT or (unmatched.any() and len(shares) < self._PATIENCE):
@@ -229,7 +345,6 @@ class Custom(Design, kind="custom"):
         mean, observed, doubt = float(np.mean(shares)), float(data.observed.mean()), None
         if abs(observed - mean) > self._FAR * np.std(shares) + 0.5 / size:
             doubt = implausible_share("Custom", observed, mean, count(size, "unit"))
-        draw = partial(laws.draw_custom, self.draw)
         return Assignment("Custom", draw, times / len(shares), doubt=doubt)
 
 
@@ -250,9 +365,8 @@ def _check_observed(data: Data, p: np.ndarray | None) -> None:
     if missing.any():
         raise NetformulaError(
             f"The treatment `{data.treatment}` is missing for "
-            f"{data.name_units(missing)}. Fill it in. If they were outside the experiment, give "
-            "them p = 0 in a Bernoulli or Cluster design, or 0 and a block of their own in "
-            "Complete."
+            f"{data.name_units(missing)}. Fill it in. If they were outside the experiment, say "
+            "who was in it with among=, or give them p = 0 in a Bernoulli or Cluster design."
         )
     for value, word in ((1, "treated"), (0, "untreated")):
         if p is not None and (impossible := (data.observed == value) & (p == 1 - value)).any():

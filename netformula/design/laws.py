@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from netformula.design.assignment import block_order
+from netformula.design.stage import block_order
 from netformula.errors import NetformulaError, examples
 
 

@@ -9,8 +9,10 @@ from netformula.compiler.affine import linearise
 from netformula.compiler.exposure import Exposure
 from netformula.compiler.nodes import Node
 from netformula.design import exact, joint, ties
+from netformula.design.combined import blocks_of
 from netformula.design.counts import CountTable, tabulate
 from netformula.design.randomisation import Randomisation
+from netformula.design.staged_law import Sums, affine_means, read_sums, staged_propensities
 from netformula.limits import require_memory
 
 _MOST_BLOCK_PAIRS = 2_000_000
@@ -26,13 +28,21 @@ class Moments:
         self._design, self._exposure, self._draws = design, exposure, design.draws
         self._p, self._size = assignment.marginal, design.size
         self._law: exact.IndependentLaw | None = None
-        table, p = None, self._p
-        if assignment.independent:
+        self._sums: Sums | None = None
+        table, staged, p = None, None, self._p
+        simple = assignment.states == 2 and (assignment.independent or assignment.blocks)
+        self._stages = () if simple or assignment.stages is None else assignment.stages()
+        if self._stages:
+            self._sums = read_sums(exposure, self._size, assignment.states)
+            staged = None if self._sums is None else staged_propensities(self._sums, self._stages)
+        elif assignment.independent:
             table = self._independent_table(p)
         elif assignment.blocks is not None:
             table = tabulate(exposure, np.full(self._size, np.nan))
-        self.exact = table is not None
-        if table is None:
+        self.exact = table is not None or staged is not None
+        if staged is not None:
+            self.propensity = staged
+        elif table is None:
             self.propensity = self._simulate_propensity()
         elif assignment.blocks is not None:
             law = exact.BlockLaw(table, assignment.blocks)
@@ -73,6 +83,10 @@ class Moments:
                 with np.errstate(all="ignore"):  # the caller checks the target's values
                     shift = self._law.covariance_with(form, covariances) / chances
                     means[:, :, at] = form.mean + shift
+        elif self._sums and self.exact and self._design.assignment.independent:
+            pi = np.array([self.chance(code) for code in codes])
+            for at, found in affine_means(self._sums, self._stages, nodes, codes, pi).items():
+                means[:, :, at], is_exact[at] = found, True
         if rest := [at for at, done in enumerate(is_exact) if not done]:
             means[:, :, rest] = self._simulate_means([nodes[at] for at in rest], codes)
         return means, is_exact
@@ -82,6 +96,8 @@ class Moments:
 
         It is for independent assignment at each block's treated share.
         """
+        if self._design.assignment.states > 2:
+            return None
         p = self._design.block_shares
         if (table := self._independent_table(p)) is None:
             return None
@@ -106,12 +122,17 @@ class Moments:
         Pairs that are dependent only through a block are left out if there are too many. That
         dependence is weak and negative, so leaving it out errs towards a larger variance.
         """
-        free = sparse.diags_array(1.0 * ((self._p > 0) & (self._p < 1) | (not self.exact)))
+        varies = (self._p > 0) & (self._p < 1)
+        if self._stages:
+            varies = np.count_nonzero(self._design.chances, axis=1) > 1
+        free = sparse.diags_array(1.0 * (varies | (not self.exact)))
         groups, strata = self._design.structure
         member = sparse.csr_array(free if groups is None else free @ groups)
         draws_on = self._exposure.drawing_on(member)[rows]
-        if strata is not None:
-            blocks = self._exposure.drawing_on(free @ ties.membership(strata))[rows]
+        for labels in blocks_of(self._stages) if strata is None else [strata]:
+            blocks = self._exposure.drawing_on(free @ ties.membership(labels))[rows]
+            if self._stages:
+                blocks = sparse.hstack([draws_on, blocks], format="csr")
             draws_on = blocks if joint.count_pairs(blocks) <= _MOST_BLOCK_PAIRS else draws_on
         first, second = joint.dependent_pairs(draws_on, len(codes))
         if self._law is not None:

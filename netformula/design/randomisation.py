@@ -3,21 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
+from netformula.compiler.drawn import Drawn
 from netformula.design import joint, ties
 from netformula.design.assignment import Assignment
+from netformula.design.combined import coin_stages
 from netformula.design.sampler import MOMENTS, Sampler
+from netformula.design.stage import Held, draw_stages, state_chances
+from netformula.errors import NetformulaError
 
 
 @dataclass(frozen=True, eq=False)
 class Randomisation:
-    """`assumed` says that no design was stated. `draws` and `seed` are for simulated moments."""
+    """`assumed` says that no design was stated. `draws` and `seed` are for simulated moments.
+
+    An assignment holds one code a unit, for all of the `variables`. `treatment` names the last, and
+    `statements` has the text of each. If `planned`, `observed` is only a seeded draw.
+    """
 
     treatment: str
     observed: np.ndarray = field(repr=False)
@@ -26,19 +35,64 @@ class Randomisation:
     sampler: Sampler = field(repr=False)
     draws: int
     seed: int
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...]
+    variables: tuple[Drawn, ...] = field(repr=False)
+    statements: list[str] = field(repr=False)
+    planned: bool = field(default=False, repr=False)
 
     @property
     def size(self) -> int:
         return self.sampler.size
 
+    @property
+    def names(self) -> list[str]:
+        """The drawn columns, in the order of their statements."""
+        return [variable.name for variable in self.variables]
+
+    @property
+    def binary(self) -> bool:
+        """Whether there is one treatment, on or off, so that an assignment is its 0s and 1s."""
+        return len(self.variables) == 1 and self.variables[0].on_off
+
+    @cached_property
+    def chances(self) -> np.ndarray:
+        """The probability of each code, as units by codes."""
+        p, stages = self.assignment.marginal, self.assignment.stages
+        return np.column_stack([1 - p, p]) if stages is None else state_chances(stages(), self.size)
+
     def treated(self, assignment: np.ndarray) -> np.ndarray:
-        """Return 1 for the treated units and 0 for the others, in one assignment or many."""
-        return assignment
+        """Return 0 at the last statement's reference arm, else 1, in one assignment or many."""
+        if self.assignment.states == 2:
+            return assignment
+        return (assignment >= self.variables[-1].stride).astype(float)
 
     def as_given(self, assignment: np.ndarray) -> Any:
         """Return one assignment in the form that a caller's function takes."""
-        return assignment.astype(np.int64)
+        if len(self.variables) > 1:
+            return self.frame(assignment)
+        return self.variables[0].labels(assignment)
+
+    def frame(self, assignment: np.ndarray) -> pd.DataFrame:
+        """Return one assignment with a column a statement, in the order of the data's rows."""
+        return pd.DataFrame({one.name: one.labels(assignment) for one in self.variables})
+
+    def given(self, focal: np.ndarray, assignment: np.ndarray | None = None) -> Sampler:
+        """Return draws from the design, given all that was drawn for the units that a mask chooses.
+
+        They keep their codes in `assignment`, which is by default the observed one.
+        """
+        law = self.assignment
+        if law.stages is None and not law.independent:
+            raise NetformulaError(
+                f"The design {law.description} can only draw whole assignments, and this needs "
+                "draws in which some units keep their own treatment. State the design with "
+                "Bernoulli, Categorical, Cluster or Complete."
+            )
+        stages = coin_stages(law.marginal) if law.stages is None else law.stages()
+        units = np.arange(self.size)[focal]
+        codes = (self.observed if assignment is None else assignment)[units].astype(np.intp)
+        draw = partial(draw_stages, stages, held=Held(units, codes))
+        return self.sampler.of(replace(law, draw=draw))
 
     def simulated(self, label: str) -> Iterator[np.ndarray]:
         """Yield the draws behind every simulated moment, in batches."""
@@ -47,14 +101,15 @@ class Randomisation:
     @cached_property
     def stated_groups(self) -> sparse.csr_array | None:
         """The clusters that the design declares, as units by clusters."""
-        clusters = self.assignment.clusters
-        return None if clusters is None else ties.membership(clusters)
+        clusters, tied = self.assignment.clusters, self.assignment.tied
+        return tied if clusters is None or tied is not None else ties.membership(clusters)
 
     @cached_property
     def structure(self) -> tuple[sparse.csr_array | None, np.ndarray | None]:
         """`groups`, and each unit's block even if there is only one."""
         assignment = self.assignment
-        if assignment.independent or assignment.strata is not None or assignment.blocks is not None:
+        declared = assignment.strata, assignment.blocks, assignment.stages
+        if assignment.independent or any(part is not None for part in declared):
             return self.stated_groups, assignment.strata
         batches = self.sampler.batches(self.seed, MOMENTS, ties.DRAWS, "Reading the design")
         groups, strata = ties.find_ties(joint.pack_draws(batch > 0 for batch in batches))
@@ -75,5 +130,5 @@ class Randomisation:
     def block_shares(self) -> np.ndarray:
         """The share treated in each unit's block."""
         assert self.strata is not None
-        drawn = self.sampler.draw(self.seed, MOMENTS, 0)[:, 0]
+        drawn = self.treated(self.sampler.draw(self.seed, MOMENTS, 0)[:, 0])
         return (np.bincount(self.strata, drawn) / np.bincount(self.strata))[self.strata]

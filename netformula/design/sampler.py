@@ -30,6 +30,12 @@ class Sampler:
     def rank(self) -> np.ndarray:
         return canonical_rank(self._graph, self._labels)
 
+    def of(self, assignment: Assignment) -> Sampler:
+        """Return a sampler of another law for the same units."""
+        other = Sampler(assignment, self._graph, self._labels)
+        other.rank = self.rank
+        return other
+
     def draw(self, seed: int, stream: int, index: int, draws: int = 1) -> np.ndarray:
         """Return batch `index` of a stream, as floats, units by draws."""
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(stream, index)))

@@ -19,9 +19,24 @@ from netformula.language.syntax import Chain, Expr, Text, ungroup
 class DesignData:
     """Resolves a design's arguments: syntax from a formula, or text, numbers and arrays."""
 
-    def __init__(self, compiler: Compiler, observed: np.ndarray) -> None:
-        self._compiler, self._scope = compiler, compiler.scope
-        self.treatment, self.observed = compiler.scope.treatment, observed
+    def __init__(
+        self, compiler: Compiler, observed: np.ndarray | None, planned: bool = False
+    ) -> None:
+        self._compiler, self._scope, self._observed = compiler, compiler.scope, observed
+        self.treatment, self.planned = compiler.scope.treatment, planned
+
+    @property
+    def observed(self) -> np.ndarray:
+        if self.planned or self._observed is None:
+            raise NetformulaError(
+                f"This design reads the observed `{self.treatment}`, so it cannot be used before "
+                "that is drawn. State it with Bernoulli, Categorical, Cluster, Complete or Custom."
+            )
+        return self._observed
+
+    @property
+    def size(self) -> int:
+        return len(self._scope.labels)
 
     def name_units(self, chosen: np.ndarray) -> str:
         return self._scope.name_units(chosen)
@@ -36,9 +51,10 @@ class DesignData:
 
     def _static(self, expr: Expr, node: Node) -> np.ndarray:
         if node.dynamic:
-            raise expr.error(
-                f"The design cannot depend on the treatment `{self.treatment}` itself."
-            )
+            used = [*self._scope.treatments_in(expr), self.treatment][0]
+            if used == self.treatment:
+                raise expr.error(f"The design cannot depend on the treatment `{used}` itself.")
+            raise expr.error(f"Clusters are fixed beforehand, and cannot depend on `{used}`.")
         return node.at(self._scope.observed).copy()
 
     def numbers(self, source: Any, role: str) -> tuple[np.ndarray, str]:
@@ -47,7 +63,7 @@ class DesignData:
         if isinstance(source, int | float | np.number):
             if isinstance(source, int) and abs(source) > sys.float_info.max:
                 raise NetformulaError(f"The design's {role} is {shown(source)}. Use a probability.")
-            return np.full(len(self.observed), float(source)), f"{source:.4g}"
+            return np.full(self.size, float(source)), f"{source:.4g}"
         if (values := getattr(source, "numbers", None)) is None:
             raise NetformulaError(f"The design's {role} must hold numbers.")
         return values, role
@@ -90,6 +106,11 @@ class DesignData:
             raise expr.error(
                 f"`{expr.text}` is one number, and the column that holds each unit's {role} is "
                 "needed here, as in Cluster(village, p)."
+            )
+        if self.planned:
+            raise expr.error(
+                f"In Complete({expr.text}), the argument names the blocks. Say how many are to be "
+                "treated with share=."
             )
         treated = count(int(np.nansum(self.observed)), "treated unit")
         self._scope.note(

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from netformula.compiler.data_columns import Column, read_column
-from netformula.design.designs import Design
+from netformula.design.designs import Bernoulli, Categorical, Cluster, Complete, Design
 from netformula.errors import DROPPED_EDGES, NetformulaError, check_choice, check_whole, count
 from netformula.estimation.kernels import KERNELS
 from netformula.frames import as_series, is_frame, normal_name
@@ -32,7 +32,7 @@ class Inputs(Stored, kind="inputs"):
     labels: np.ndarray
     graphs: dict[str, Graph]
     hac_graph: Graph | None
-    design: Design | None
+    design: Design | list[Design] | None
     subset: str | np.ndarray | None
     contrast: Any
     bandwidth: int | None
@@ -66,7 +66,7 @@ def gather(
         raise NetformulaError("The data is empty. Pass a frame with one row a unit.")
     check_choice("kernel", kernel, KERNELS)
     check_choice("missing", missing, ("impute", "drop", "raise"))
-    design, (values, columns) = _design(design, frame), _context(context, frame)
+    design, (values, columns) = _designs(design, frame), _context(context, frame)
     units = Units(frame, id)
     graphs = _graphs(network, units)
     hac_graph = None if hac_network is None else _align_named(hac_network, units, "hac_network")
@@ -156,25 +156,42 @@ def _by_row(value: Any, frame: pd.DataFrame, role: str) -> Column:
     return read_column(role, series)
 
 
-def _design(design: Any, frame: pd.DataFrame) -> Design | None:
+def _designs(design: Any, frame: pd.DataFrame) -> Design | list[Design] | None:
+    if isinstance(design, list | tuple) and design:
+        return [_design(one, frame) for one in design]
+    return None if design is None else _design(design, frame)
+
+
+def _design(design: Any, frame: pd.DataFrame) -> Design:
     """Return the design with any arrays among its arguments copied and matched to the rows."""
-    if design is None:
-        return None
     if not isinstance(design, Design):
         raise NetformulaError(
-            "design must be nf.Bernoulli(p), nf.Complete(), nf.Cluster(by) or nf.Custom(draw), "
-            f"not {design!r}."
+            "design must be nf.Bernoulli(p), nf.Complete(), nf.Cluster(by), nf.Categorical(...) or "
+            f"nf.Custom(draw), or a list of them in the order of their draws, not {design!r}."
         )
 
     def settle(value: Any, role: str) -> Any:
         if value is None or isinstance(value, str | int | float | np.number):
             return value
-        if role == "by" and isinstance(value, list | tuple) and 0 < len(value) < len(frame):
-            return [settle(part, "by=") for part in value]
+        if role == "arms":
+            return _plain(list(value) if isinstance(value, range | pd.Index) else value)
+        by_arm = role == "p" and isinstance(design, Categorical)
+        if by_arm and (is_frame(value) or getattr(value, "ndim", 1) == 2):
+            raise NetformulaError(
+                "p must be a list with one entry for each arm. An entry may be a column's name or "
+                "have one value a row."
+            )
+        if (by_arm or role == "share") and getattr(value, "shape", (len(frame),)) != (len(frame),):
+            value = np.asarray(value).tolist()
+        several = by_arm or role in ("by", "cluster", "share")
+        if several and isinstance(value, list | tuple) and 0 < len(value) < len(frame) + by_arm:
+            return [settle(part, f"{role}=") for part in value]
         return _by_row(value, frame, role)
 
-    given = {name: getattr(design, name) for name in ("p", "by") if hasattr(design, name)}
-    settled = {name: settle(value, name) for name, value in given.items()}
+    roles = ["p", "by"]
+    if isinstance(design, Bernoulli | Categorical | Cluster | Complete):
+        roles += ["cluster", "share", "arms", "among"]
+    settled = {role: settle(getattr(design, role), role) for role in roles if hasattr(design, role)}
     return replace(design, **settled) if settled else design  # type: ignore[type-var]
 
 

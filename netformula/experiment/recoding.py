@@ -15,6 +15,32 @@ _UNTREATED = re.compile(
     r"control.*|ctrl|c|placebo|untreated|not treated|none|no|n|0", re.IGNORECASE
 )
 _MOST_ARMS = 10
+# Labels that can only mean no treatment, and those that might.
+_CONTROL = re.compile(
+    r"(pure )?(control|ctrl|comparison)s?( (group|arm))?|placebo|untreated|not treated|no treatment"
+)
+_MAYBE_CONTROL = re.compile(
+    r"control|ctrl|compar|placebo|sham|wait|usual|standard|base|delay|status quo|eligib|exclu|"
+    r"drop|^(un|non)|\b(no|not|out|other)\b|^(c|n|0)$"
+)
+
+
+def _plain(level: Any) -> str:
+    return " ".join(re.split(r"[\s_-]+", str(level).strip().casefold()))
+
+
+def is_control(level: Any) -> bool:
+    return bool(_CONTROL.fullmatch(_plain(level)))
+
+
+def control_first(levels: list[Any]) -> list[Any] | None:
+    """Order two labels as untreated and treated, if their words leave no doubt."""
+    for control, other in (levels, levels[::-1]) if len(levels) == 2 else ():
+        word = _plain(other)
+        doubtful = _MAYBE_CONTROL.search(word) or is_no_answer(other) or not word[:1].isalpha()
+        if (is_control(control) and not doubtful) or (_plain(control), word) == ("c", "t"):
+            return [control, other]
+    return None
 
 
 def recoding_advice(table: Table, column: Column) -> str:
@@ -29,7 +55,7 @@ def recoding_advice(table: Table, column: Column) -> str:
     if len(levels) == 2:
         return f"{start} {_two_values(column.name, levels, bool((codes < 0).any()))}"
     odd = np.sort(np.argsort(-times, kind="stable")[2:])
-    if len(levels) <= _MOST_ARMS and all(_is_stray(levels[at], times[at], times) for at in odd):
+    if len(levels) <= _MOST_ARMS and all(is_stray(levels[at], times[at], times) for at in odd):
         rows = np.flatnonzero(np.isin(codes, odd))
         return (
             f"{start} The {levels[codes[rows[0]]]!r} is in {table.place(column, int(rows[0]))} "
@@ -40,14 +66,12 @@ def recoding_advice(table: Table, column: Column) -> str:
         return f"{start} Name the column that says which units were randomised to treatment."
     return (
         f"{start} If these are arms, do not merge them into two: that compares mixtures, and can "
-        "reverse the sign. Compare two arms at a time, and keep every row: make a column that is 1 "
-        "in one arm and 0 elsewhere, and hold the units of the other arms fixed. In Complete(by=) "
-        "that is a block of their own; in Bernoulli(p) it is p = 0, with p for the rest the "
-        "chance of the first arm given one of the two."
+        "reverse the sign. State the design with all its arms: Categorical(a=0.5, b=0.25, c=0.25) "
+        "if each unit was drawn on its own, or Complete() if the number at each arm was fixed."
     )
 
 
-def _is_stray(level: Any, held: int, times: np.ndarray) -> bool:
+def is_stray(level: Any, held: int, times: np.ndarray) -> bool:
     if held <= max(1, times.sum() // 200):
         return True
     if isinstance(level, str):
@@ -62,4 +86,7 @@ def _two_values(name: str, levels: list[Any], gaps: bool) -> str:
     code += f".where(data[{name!r}].isin({levels!r}))" * gaps
     check = f"Check the codebook for which is treated, {control!r} or {treated!r}. "
     check *= len(untreated) != 1
-    return f"Recode it. {check}If {treated!r} means treated: data[{name!r}] = {code}"
+    return (
+        "Recode it. Or list both in the design with arms=, the untreated first. "
+        f"{check}If {treated!r} means treated: data[{name!r}] = {code}"
+    )

@@ -56,9 +56,14 @@ def _condition(source: Expr | np.ndarray, raw: Compiler, outcome: Outcome) -> np
             f"exposure=({own}, any_nbr({own})), contrast=((0, 1), (0, 0))."
         )
         return raw.condition(source, "The subset", fix).at(observed)
-    if np.array_equal(source, observed) or np.array_equal(source, 1 - observed):
-        raise NetformulaError(
-            f"The subset is the same as the treatment `{own}` or its opposite, and it cannot "
-            f"depend on treatment. {AFTER_THE_FACT}."
-        )
+    for drawn in raw.scope.treatments:
+        arm = drawn.arm(observed)
+        kept = np.bincount(arm, source == 1, len(drawn.arms)) > 0
+        # It follows the arms if it keeps some whole and drops the rest.
+        if np.array_equal(source, kept[arm]) and np.ptp(source):
+            which = "or its opposite" if len(drawn.arms) == 2 else "being at certain arms"
+            raise NetformulaError(
+                f"The subset is the same as the treatment `{drawn.name}` {which}, and it cannot "
+                f"depend on treatment. {AFTER_THE_FACT}; if it was, write it as a condition."
+            )
     return source

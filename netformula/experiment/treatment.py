@@ -1,80 +1,181 @@
-"""Find the treatment column, and bind the design to the data."""
+"""Find the treatment columns, and bind the design to the data."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
+from netformula.compiler.data_columns import read_column
+from netformula.compiler.drawn import Drawn
 from netformula.compiler.expressions import Compiler
 from netformula.compiler.scope import Scope
+from netformula.design.assignment import Assignment
+from netformula.design.binding import Bound, bind_statement
+from netformula.design.combined import combine
 from netformula.design.designs import Bernoulli, Design
 from netformula.design.randomisation import Randomisation
-from netformula.design.sampler import Sampler
+from netformula.design.sampler import REFERENCE, Sampler
+from netformula.design.stage import draw_stages
 from netformula.errors import NetformulaError, examples, suggest
+from netformula.experiment.arms import read_arms
 from netformula.experiment.design_arguments import DesignData
-from netformula.experiment.recoding import recoding_advice
+from netformula.experiment.recoding import control_first, recoding_advice
+from netformula.experiment.stage_arguments import StageArguments
 from netformula.frames import normal_name
 from netformula.language.statements import design_forms
 from netformula.language.syntax import Program
 
+# The variables, the observed codes, their law, and each statement's words.
+_Found = tuple[tuple[Drawn, ...], np.ndarray, Assignment, list[str]]
+
 
 def bind_design(
-    program: Program, argument: Design | None, scope: Scope, draws: int = 10_000, seed: int = 0
+    program: Program,
+    argument: Design | Sequence[Design] | None,
+    scope: Scope,
+    draws: int = 10_000,
+    seed: int = 0,
+    planned: bool = False,
 ) -> Randomisation:
-    """Find the treatment and its law. With no design, assume Bernoulli and say so."""
-    scope = replace(scope, notes=[])
-    stated = _stated_design(program, argument, scope)
-    name, values = _read_treatment(program, stated, scope)
-    scope = replace(scope, treatment=name, observed=np.nan_to_num(values))
-    design = _assumed_design(values, scope) if stated is None else stated
-    assignment = design._bind(DesignData(Compiler(scope), values))
+    """Find the treatments and their law. With no design, assume Bernoulli and say so.
+
+    If the design is only `planned`, the data needs no treatment columns, and one seeded draw stands
+    in for the observed assignment. Any such column is read only for the units outside `among=`.
+    """
+    scope = replace(scope, notes=[], drawn=())
+    stated = _stated_designs(program, argument, scope, planned)
+    names = _names(program, stated, scope, planned)
+    found = _bind_alone(stated, names[0], scope, planned) if len(names) == 1 else None
+    variables, observed, assignment, words = found or _bind_stages(stated, names, scope, planned)
     sampler = Sampler(assignment, next(iter(scope.graphs.values())).adjacency, scope.labels)
-    return Randomisation(
-        name, scope.observed, assignment, stated is None, sampler, draws, seed, tuple(scope.notes)
-    )
+    if planned:
+        observed = sampler.draw(seed, REFERENCE, 0)[:, 0]
+    statements = [f"{name} ~ {text}" for name, text in zip(names, words, strict=True)]
+    about = tuple(scope.notes), variables, statements, planned
+    return Randomisation(names[-1], observed, assignment, not stated, sampler, draws, seed, *about)
 
 
-def _stated_design(program: Program, argument: Design | None, scope: Scope) -> Design | None:
-    """Return the design from the formula or from `design=`."""
-    if program.design is None:
-        return argument
-    call, treatment = program.design.call, program.design.treatment
+def under_design(
+    scope: Scope, design: Randomisation, assignment: np.ndarray | None = None
+) -> Scope:
+    """Return a scope that knows what is drawn, under the observed assignment or another."""
+    observed = design.observed if assignment is None else assignment
+    scope = replace(scope, treatment=design.treatment, observed=observed, drawn=design.variables)
+    return _with_columns(scope) if design.planned else scope
+
+
+def _with_columns(scope: Scope) -> Scope:
+    """Give the table a column for each variable that is yet to be drawn."""
+    columns = [read_column(one.name, pd.Series(one.labels(scope.observed))) for one in scope.drawn]
+    return replace(scope, table=scope.table.with_columns(columns))
+
+
+def _bind_alone(stated: list[Design], name: str, scope: Scope, planned: bool) -> _Found | None:
+    """Bind a design that treats units or does not, unless it needs to be read as a stage."""
+    statement = stated[0]._statement() if stated else None
+    if statement is not None and (planned or not statement.plain):
+        return None
+    two, inside = statement is None or statement.on_off, np.ones(len(scope.labels), bool)
+    variable, _, arm = read_arms(scope, name, None, two, inside, planned)
+    if not variable.on_off:
+        return None
+    values = np.where(arm < 0, np.nan, arm)
+    scope = replace(scope, treatment=name, observed=np.nan_to_num(values), drawn=(variable,))
+    design = stated[0] if stated else _assumed_design(values, scope)
+    assignment = design._bind(DesignData(Compiler(scope), values, planned))
+    return (variable,), scope.observed, assignment, [assignment.description]
+
+
+def _bind_stages(stated: list[Design], names: list[str], scope: Scope, planned: bool) -> _Found:
+    size, bound = len(scope.labels), list[Bound]()
+    scope = replace(scope, treatment="", observed=np.zeros(size))
+    for at, design in enumerate(stated):
+        if (statement := design._statement()) is None:
+            raise NetformulaError(
+                f"{type(design).__name__} draws a whole 0/1 assignment, and cannot be one of "
+                "several statements. Use Bernoulli, Categorical, Cluster or Complete for each."
+            )
+        data = StageArguments(scope, statement, names[at:], planned)
+        bound.append(bind_statement(statement, data, [one.stage for one in bound]))
+        codes = scope.observed + data.variable.stride * bound[-1].arm
+        if planned:  # the next statement needs some assignment that the design allows
+            stages, rng = [one.stage for one in bound], np.random.default_rng(0)
+            codes = draw_stages(stages, rng, 1, np.arange(size))[:, 0].astype(float)
+        drawn = *scope.drawn, data.variable
+        scope = replace(scope, treatment=names[at], observed=codes, drawn=drawn)
+        scope = _with_columns(scope) if planned else scope
+    words = [one.description for one in bound]
+    before = [f"{name} ~ {text}" for name, text in zip(names[:-1], words, strict=False)]
+    description = words[-1] + f"; after {'; '.join(before)}" * bool(before)
+    doubt = next((one.doubt for one in bound if one.doubt), None)
+    assignment = combine([one.stage for one in bound], description, doubt)
+    return scope.drawn, scope.observed, assignment, words
+
+
+def _stated_designs(
+    program: Program, argument: Design | Sequence[Design] | None, scope: Scope, planned: bool
+) -> list[Design]:
+    """Return the designs from the formula or from `design=`."""
+    if not program.designs:
+        return [argument] if isinstance(argument, Design) else list(argument or ())
     if argument is not None:
-        raise call.error("The design is given both here and as design=. Keep one.")
-    if treatment.name not in scope.table:
-        raise treatment.error(
-            f"The treatment `{treatment.name}` is not a column of the data."
-            + suggest(treatment.name, sorted(scope.table.names))
+        raise program.designs[0].call.error(
+            "The design is given both here and as design=. Keep one."
         )
-    return Design._from_statement(call, treatment.name)
+    for treatment in (statement.treatment for statement in program.designs):
+        if treatment.name not in scope.table and not planned:
+            raise treatment.error(
+                f"The treatment `{treatment.name}` is not a column of the data."
+                + suggest(treatment.name, sorted(scope.table.names))
+            )
+    return [Design._from_statement(one.call, one.treatment.name) for one in program.designs]
 
 
-def _read_treatment(
-    program: Program, design: Design | None, scope: Scope
-) -> tuple[str, np.ndarray]:
-    """Return the treatment's name, and its values with NaN for gaps."""
-    name = None if design is None else design.treatment
-    if name is None:
-        name = _infer(program, scope)
-    elif str(name) not in scope.table:
+def _names(program: Program, stated: list[Design], scope: Scope, planned: bool) -> list[str]:
+    given = [design.treatment for design in stated]
+    if planned and not stated:
+        raise NetformulaError(f"A plan needs a design. State one: {design_forms('D')}.")
+    if None in given and (planned or len(given) > 1):
         raise NetformulaError(
-            f"treatment={name!r} is not a column of the data."
-            + suggest(str(name), sorted(scope.table.names))
+            'Name the column that each design draws, as in nf.Bernoulli(0.5, treatment="D").'
         )
-    column = scope.table[str(name)]
-    if not column.binary:
-        raise NetformulaError(recoding_advice(scope.table, column))
-    return column.name, np.asarray(column.numbers)
+    if None in given or not given:
+        return [_infer(program, scope, stated[0] if stated else None)]
+    names = [normal_name(name) for name in given]
+    for at, name in enumerate(names):
+        if name in names[:at] or name in scope.definitions:
+            raise NetformulaError(f"`{name}` is drawn or defined twice. Keep one, or rename one.")
+        if name not in scope.table and not planned:
+            raise NetformulaError(
+                f"treatment={given[at]!r} is not a column of the data."
+                + suggest(name, sorted(scope.table.names))
+            )
+    return names
 
 
-def _infer(program: Program, scope: Scope) -> str:
+def _infer(program: Program, scope: Scope, design: Design | None) -> str:
     exposure = program.clauses.get("exposure")
     searched = program.terms if exposure is None else exposure
     found = scope.columns_in(searched, skip=("among",))
     names = list(dict.fromkeys(normal_name(name.name) for name in found))
     binary = [name for name in names if scope.table[name].binary]
     where = "on the right-hand side" if exposure is None else "in the exposure"
+    statement = None if design is None else design._statement()
+    if statement is not None and not statement.on_off and (statement.arms or not binary):
+        if exposure is not None and len(names) == 1:
+            return names[0]
+        if statement.arms:
+            raise searched.error("Say which column holds the arms, with treatment= in the design.")
+    worded = [name for name in names if control_first(scope.table[name].levels or [])]
+    if len(binary) == 1 and worded and exposure is not None:
+        scope.note(
+            f"`{binary[0]}`, the one 0/1 column {where}, is taken to be the treatment. If "
+            f"`{worded[0]}` is, say so with treatment= in the design, or with a design statement."
+        )
+    binary = binary or worded
     if len(binary) == 1:
         if exposure is None:
             scope.note(

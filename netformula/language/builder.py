@@ -164,13 +164,17 @@ class Builder(Transformer_NonRecursive):
             if name.name in definitions:
                 raise name.error(f"`{name.name}` is defined twice. Keep one, or rename one.")
             definitions[name.name] = name, value
-        designs = [item for item in statements if isinstance(item, DesignStatement)]
-        if len(designs) > 1:
-            raise designs[1].call.error("A formula has one design statement. Remove this one.")
+        designs: dict[str, DesignStatement] = {}
+        for design in (item for item in statements if isinstance(item, DesignStatement)):
+            if designs.setdefault(design.treatment.name, design) is not design:
+                raise design.call.error(
+                    f"A treatment has one design statement, and `{design.treatment.name}` has two. "
+                    "Remove this one; a second stage draws a column of its own."
+                )
         model = self._only_model([item for item in statements if isinstance(item, _Model)])
         found = _COMMENT.finditer(self.source)
         comments = tuple(Span(self.source, *match.span()) for match in found if match[1])
-        return Program(*model, designs[0] if designs else None, definitions, comments)
+        return Program(*model, tuple(designs.values()), definitions, comments)
 
     def _only_model(self, models: list[_Model]) -> _Model:
         if len(models) == 1:

@@ -140,12 +140,12 @@ class DesignStatement:
 
 @dataclass(frozen=True)
 class Program:
-    """A whole specification: one model, at most one design, and any named expressions."""
+    """A whole specification: one model, the design statements in order, and named expressions."""
 
     outcome: Expr
     terms: Expr
     clauses: dict[str, Expr]
-    design: DesignStatement | None
+    designs: tuple[DesignStatement, ...]
     definitions: dict[str, tuple[Name, Expr]]
     comments: tuple[Span, ...] = ()
 

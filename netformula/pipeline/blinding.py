@@ -13,6 +13,7 @@ from netformula.design.sampler import REFERENCE
 from netformula.errors import NetformulaError
 from netformula.experiment.columns import build_columns, with_indicators
 from netformula.experiment.experiment import Experiment
+from netformula.experiment.treatment import under_design
 from netformula.experiment.variables import Terms, compile_terms
 from netformula.language.parser import parse
 from netformula.pipeline.stages import compile_experiment, open_scope
@@ -34,7 +35,7 @@ def blind(experiment: Experiment) -> Experiment:
     found: list[tuple[Terms, np.ndarray]] = []
     for index in range(_REFERENCE_DRAWS):
         drawn = experiment.design.sampler.draw(0, REFERENCE, index)[:, 0]
-        scope = replace(open_scope(inputs, program), treatment=treatment, observed=drawn)
+        scope = under_design(open_scope(inputs, program), experiment.design, drawn)
         with contextlib.suppress(NetformulaError):
             found.append((compile_terms(program, Compiler(scope)), drawn))
     if not found:

@@ -132,7 +132,7 @@ def test_a_stray_word_is_named_and_c_overrides():
     ("change", "message"),
     [
         ({"D": DATA["D"] + 1}, r"holds 1, 2. Recode it.*data\['D'\] == 2"),
-        ({"D": DATA["D"].map({0: "control", 1: "treated"})}, r"data\['D'\] == 'treated'"),
+        ({"D": DATA["D"].map({0: "no pill", 1: "pill"})}, r"data\['D'\] == 'pill'"),
         ({"X": DATA["X"].mask(ROW == 5, np.inf)}, "`X` is infinite for unit 5"),
         ({"Y": DATA["Y"].mask(ROW == 5, -np.inf)}, "`Y` is infinite for unit 5"),
         ({"Y": GROUP}, "outcome `Y` holds text"),

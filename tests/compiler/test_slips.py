@@ -324,7 +324,7 @@ def test_a_stray_treatment_is_pointed_to_and_never_called_treated(stray):
     assert f"The {stray} is in the row with index 977" in message and "data[" not in message
 
 
-@pytest.mark.parametrize("names", [("control", "treated"), ("placebo", "active"), (1, 2)])
+@pytest.mark.parametrize("names", [("none", "cash"), ("a", "b"), (1, 2)])
 def test_the_advised_recoding_keeps_the_treated_and_the_gaps(names):
     data = DATA.assign(D=DATA["D"].map(dict(enumerate(names))).mask(SOME))
     exec(refusal(spec(), data).split("means treated: ")[1], {"data": data})

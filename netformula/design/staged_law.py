@@ -1,0 +1,192 @@
+"""Exact propensities under arms and stages, and exact phi0 where units are independent."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from netformula.compiler.affine import linearise_in_state
+from netformula.compiler.exposure import Exposure
+from netformula.compiler.nodes import Evaluation, NeighbourSum, Node
+from netformula.design.counts import all_whole, count_leaves
+from netformula.design.stage import Stage, state_chances
+from netformula.design.statement import first_of, row_codes
+from netformula.design.walk import Ends, Members, TooManyRows, TooMuchWork, Walk, ranges
+from netformula.network.graph import keep_entries, with_data
+
+_MOST_SUMS = 24
+# Past about this many branches, 10,000 simulated draws cost less.
+_BRANCHES, _BRANCHES_A_MEMBER = 20_000_000, 300
+_LOAD_A_RUN, _ROWS_A_STEP = 200_000, 500_000
+_MOST_COVARIANCES = 200_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """An exposure as a function of sums over members: one a leaf, and then the unit's own code.
+
+    A leaf's total is its `offset` and its sum. `tables` has every function of one unit's code that
+    the exposure reads, as units by codes.
+    """
+
+    exposure: Exposure
+    leaves: list[NeighbourSum]
+    offsets: list[np.ndarray]
+    members: Members
+    tables: list[np.ndarray]
+
+    def codes(self, unit: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        """Return the exposure of each unit at its row of sums."""
+        known: dict[Node, np.ndarray] = {}
+        for at, (leaf, offset) in enumerate(zip(self.leaves, self.offsets, strict=True)):
+            total = offset[unit] + sums[:, at]
+            known[leaf] = (total if leaf.divisor is None else total / leaf.divisor[unit])[:, None]
+        evaluate = Evaluation(sums[:, -1:].astype(float), unit, known)
+        return self.exposure.encode(evaluate, (len(unit), 1))[:, 0]
+
+    @property
+    def budget(self) -> float:
+        return _BRANCHES + _BRANCHES_A_MEMBER * len(self.members.who)
+
+
+def read_sums(exposure: Exposure, size: int, states: int) -> Sums | None:
+    """Return None if the exposure is no function of own arms and of counts of neighbours."""
+    if (found := count_leaves(exposure.nodes, whole_local=True)) is None:
+        return None
+    leaves = [leaf for leaf in found if isinstance(leaf, NeighbourSum)]
+    if len(leaves) > _MOST_SUMS:
+        return None
+    tables = [leaf.by_state(size, states) for leaf in found if leaf.local]
+    union = sparse.eye_array(size, format="csr") * 2.0 ** len(leaves) * bool(tables)
+    offsets, rises = [], []
+    for bit, leaf in enumerate(leaves):
+        tables.append(table := leaf.child.by_state(size, states))
+        # Only whole numbers add up to the very values that a direct evaluation gives.
+        if (np.isnan(table) != np.isnan(table[:, :1])).any() or not all_whole(table):
+            return None
+        offsets.append(leaf.matrix @ table[:, 0])
+        rises.append(np.nan_to_num(table - table[:, :1]).astype(np.int64))
+        moving = keep_entries(leaf.matrix, rises[-1].any(axis=1)[leaf.matrix.indices])
+        union = union + with_data(moving, np.full(moving.nnz, 2.0**bit))
+    union = sparse.csr_array(union)
+    union.eliminate_zeros()
+    rises.append(np.broadcast_to(np.arange(states), (size, states)))
+    marks, who = union.data.astype(np.int64), union.indices
+    kind = row_codes([marks, row_codes(np.hstack(rises).T)[who]])
+    first = first_of(kind)
+    steps = [rise[who[first]] * (marks[first, None] >> bit & 1) for bit, rise in enumerate(rises)]
+    members = Members(union.indptr.astype(np.intp), who, kind, np.stack(steps, axis=2))
+    return Sums(exposure, leaves, offsets, members, tables)
+
+
+def _needed(stages: Sequence[Stage], tables: list[np.ndarray]) -> list[Stage]:
+    """Leave out the stages that the exposure does not depend on, even through a later one."""
+    needed: set[int] = set()
+    for at, stage in reversed(list(enumerate(stages))):
+        split = (table.reshape(len(table), -1, stage.arms, stage.stride) for table in tables)
+        alike = (np.array_equal(t[:, :, 1:], t[:, :, :-1], equal_nan=True) for t in split)
+        if at in needed or not all(alike):
+            needed |= {at, *stage.uses}
+    return [stages[at] for at in sorted(needed)]
+
+
+def _runs(walk: Walk, units: np.ndarray, keep_moves: bool = False) -> Iterator[Ends]:
+    """Walk a few units at a time, the largest first, so that a hopeless job ends soon."""
+    sizes = walk.members.sizes
+    units = units[np.argsort(-sizes[units], kind="stable")]
+    load = np.square(sizes[units] + 1.0).cumsum() // _LOAD_A_RUN
+    waiting = np.split(units, np.flatnonzero(np.diff(load)) + 1)[::-1]
+    while waiting:
+        part = waiting.pop()
+        try:
+            yield walk.run(part, keep_moves)
+        except TooManyRows:
+            if len(part) == 1:
+                raise TooMuchWork from None
+            waiting += np.array_split(part, min(len(part), 4))[::-1]
+
+
+def staged_propensities(sums: Sums, stages: Sequence[Stage]) -> sparse.csc_array | None:
+    """Return P(T_i = t), units by exposure codes, or None if that is too much work."""
+    walk = Walk(_needed(stages, sums.tables), sums.members, sums.budget)
+    alike = walk.alike()
+    try:
+        runs = list(_runs(walk, first_of(alike)))
+    except TooMuchWork:
+        return None
+    kind = alike[np.concatenate([ends.unit for ends in runs])]
+    order, held = np.argsort(kind, kind="stable"), np.bincount(kind)
+    totals, chance = np.vstack([e.sums for e in runs]), np.concatenate([e.chance for e in runs])
+    starts, sizes = (held.cumsum() - held)[alike], held[alike]
+    if sizes.sum() > 5 * sums.budget:
+        return None
+    breaks = np.flatnonzero(np.diff(sizes.cumsum() // _ROWS_A_STEP)) + 1
+    parts = []
+    for units in np.split(np.arange(len(alike)), breaks):
+        rows, unit = order[ranges(starts[units], sizes[units])], np.repeat(units, sizes[units])
+        codes = sums.codes(unit, totals[rows])
+        shape = len(units), sums.exposure.size
+        parts.append(sparse.csr_array((chance[rows], (unit - units[0], codes)), shape=shape))
+    for part in parts:
+        part.resize((part.shape[0], sums.exposure.size))
+    return sparse.csc_array(sparse.vstack(parts))
+
+
+def affine_means(
+    sums: Sums, stages: Sequence[Stage], nodes: list[Node], codes: list[int], pi: np.ndarray
+) -> dict[int, np.ndarray]:
+    """Return `E[G_i | T_i = t]`, levels by units, for the nodes that are sums over units.
+
+    Units must be independent, and `pi` is levels by units. With `Q_s` for `1(code_j = s)`, it is
+    `E[G_i] + sum_s sum_j M_sij Cov(Q_s, 1(T_i = t)) / pi_i(t)`.
+    """
+    size = pi.shape[1]
+    chances = state_chances(stages, size)
+    affine = [at for at, node in enumerate(nodes) if linearise_in_state(node, chances, 0)]
+    if not affine or len(sums.members.who) * chances.shape[1] * len(codes) > _MOST_COVARIANCES:
+        return {}
+    whole = Stage(np.arange(size), chances[:, None], np.zeros(1, np.intp))
+    walk = Walk([whole], sums.members, sums.budget)
+    members = walk.members
+    together = np.zeros((len(codes), len(members.who), chances.shape[1]))
+    try:
+        for ends in _runs(walk, np.arange(size), keep_moves=True):
+            _add_together(ends, sums.codes(ends.unit, ends.sums)[:, None] == codes, together)
+    except TooMuchWork:
+        return {}
+    together /= np.where(pi > 0, pi, 1)[:, members.owner, None]
+    together -= chances[members.who]
+    means: dict[int, np.ndarray] = {}
+    for state in range(chances.shape[1]):
+        shifts = [
+            sparse.csr_array((level[:, state], members.who, members.start), (size, size), copy=True)
+            for level in together
+        ]
+        for shift in shifts:
+            shift.sort_indices()
+        for at in affine:
+            form = linearise_in_state(nodes[at], chances, state)
+            assert form is not None
+            with np.errstate(all="ignore"):  # the caller checks the target's values
+                moved = np.array([form.paired_with(shift) for shift in shifts])
+                means[at] = means.get(at, form.mean) + moved
+    return means
+
+
+def _add_together(ends: Ends, at_level: np.ndarray, together: np.ndarray) -> None:
+    """Walk back, adding `P(T_i = t, code_j = s)` to `together`: levels by entries by codes."""
+    if not ends.moves:
+        return
+    stop = len(at_level) - (int(ends.moves[-1].after.max()) + 1)
+    ahead = at_level[stop:].astype(float)
+    for move in reversed(ends.moves):
+        rows, start = len(move.going), stop - int((~move.going).sum())
+        behind = np.empty((rows, at_level.shape[1]))
+        for level, chance in enumerate(ahead[move.after].T):
+            np.add.at(together[level], (move.entry, move.code), move.reached * chance)
+            behind[:, level] = np.bincount(move.before, move.chance * chance, rows)
+        behind[~move.going] = at_level[start:stop]
+        ahead, stop = behind, start

@@ -1,0 +1,118 @@
+"""What a built-in design statement asks for, and what it may ask of the data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from netformula.compiler.drawn import Drawn
+from netformula.design.assignment import Data
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """A design's arguments, not yet resolved. `kind` is its name.
+
+    `p` is the second arm's probability or share, or one for each arm.
+    """
+
+    kind: str
+    p: Any = None
+    by: Any = None
+    cluster: Any = None
+    among: Any = None
+    arms: Any = None
+
+    @property
+    def fixed(self) -> bool:
+        """Whether the number at each arm is fixed."""
+        return self.kind == "Complete"
+
+    @property
+    def plain(self) -> bool:
+        """Whether the design's own `_bind` covers it, for a lone treatment that is on or off."""
+        unused = (self.among, self.arms, *((self.p, self.cluster) if self.fixed else ()))
+        return all(argument is None for argument in unused)
+
+    @property
+    def on_off(self) -> bool:
+        """Whether it must be known which of two arms is the treated one."""
+        return self.kind in ("Bernoulli", "Cluster")
+
+
+@dataclass(frozen=True, eq=False)
+class Blocking:
+    """Each unit's `block`, and its `label`, units by cases, where earlier arms divide a block."""
+
+    block: np.ndarray
+    names: list[str]
+    label: np.ndarray
+    label_names: list[str]
+    text: str
+
+    def name(self, unit: int, case: int) -> str:
+        parts = self.names[self.block[unit]], self.label_names[self.label[unit, case]]
+        return "/".join(filter(None, parts))
+
+
+class StageData(Data, Protocol):
+    """The data of one statement among several. A table is units by cases: see stage.py.
+
+    `arm` is the position of each unit's observed arm, or -1. The lottery draws only the first
+    `offered` arms. `earlier` holds the observed code of the earlier statements.
+    """
+
+    variable: Drawn
+    before: tuple[Drawn, ...]
+    arm: np.ndarray
+    offered: int
+    earlier: np.ndarray
+    uses: tuple[int, ...]
+    case: np.ndarray
+
+    def table(self, source: Any, role: str) -> tuple[np.ndarray, str]:
+        """Return a table of numbers, and the source as text."""
+
+    def listed(self, source: Any) -> list[Any] | None:
+        """Return the items of a source that is a list."""
+
+    def blocking(self, source: Any) -> Blocking:
+        """Resolve `by=`, which may be None."""
+
+    def note(self, message: str) -> None:
+        """Record a warning."""
+
+
+def row_codes(columns: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    """Number the distinct rows of some columns from 0, as they are met."""
+    codes, span = np.zeros(len(columns[0]), np.int64), 1
+    for column in columns:
+        if column.dtype.kind == "f":
+            column = pd.factorize(column, use_na_sentinel=False)[0]
+        low, high = int(column.min(initial=0)), int(column.max(initial=0))
+        if span * (high - low + 1) >= 2**62:
+            codes, span = pd.factorize(codes)[0], len(codes)
+        if high > low:
+            codes, span = (
+                codes * (high - low + 1) + (column.astype(np.int64) - low),
+                span * (high - low + 1),
+            )
+    return pd.factorize(codes)[0]
+
+
+def first_of(codes: np.ndarray) -> np.ndarray:
+    """Return where each code is first met, for codes that leave out no number."""
+    first = np.empty(codes.max(initial=-1) + 1, np.intp)
+    first[codes[::-1]] = np.arange(len(codes))[::-1]
+    return first
+
+
+def differs_within(group: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Mark the rows whose values are not those of their group's first."""
+    codes = row_codes([group])
+    different = values != values[first_of(codes)][codes]
+    return different.any(axis=tuple(range(1, values.ndim)))

@@ -1,0 +1,234 @@
+"""The joint law of some sums over a unit's members, under any stages.
+
+The members are drawn one after another. A *row* is one way in which the draws so far can have gone,
+as far as the rest is concerned: the sums, the arm of each cluster that has members to come, and the
+tickets taken from each block that has. Rows that agree on these are merged, so their number grows
+as a power of the degree and not exponentially. Probabilities are only multiplied and added, so an
+impossible sum never appears. Many units walk at once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from netformula.design.stage import Stage
+from netformula.design.statement import first_of, row_codes
+
+_MOST_CELLS = 40_000_000
+
+
+class TooManyRows(Exception):
+    """A walk would hold more rows at once than memory should."""
+
+
+class TooMuchWork(Exception):
+    """Simulation would be quicker."""
+
+
+@dataclass(frozen=True, eq=False)
+class Register:
+    """Memory of a cluster or a block, held in a `slot` until its `last` member, both by entry."""
+
+    slot: np.ndarray
+    last: np.ndarray
+    width: int
+
+
+@dataclass(frozen=True, eq=False)
+class Members:
+    """Each unit's members, as the entries of a sparse matrix with the row pointers `start`.
+
+    An entry adds `steps[kind, code]` to the sums, when the unit `who` is drawn with that code.
+    """
+
+    start: np.ndarray
+    who: np.ndarray
+    kind: np.ndarray
+    steps: np.ndarray
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.diff(self.start)
+
+    @property
+    def owner(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.start) - 1), self.sizes)
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    """One step of a walk: for each branch its entry, code and chance, and the rows that it joins.
+
+    `going` marks the rows before the step that have members left.
+    """
+
+    going: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+    entry: np.ndarray
+    code: np.ndarray
+    chance: np.ndarray
+    reached: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Ends:
+    """The last rows, in the order in which they ended, and the moves if they were kept."""
+
+    unit: np.ndarray
+    sums: np.ndarray
+    chance: np.ndarray
+    moves: list[Move] = field(default_factory=list)
+
+
+class Walk:
+    """`budget` bounds the number of branches over all runs."""
+
+    def __init__(self, stages: Sequence[Stage], members: Members, budget: float) -> None:
+        self._stages, self.budget = stages, budget
+        self._laws = row_codes([np.zeros(len(members.sizes)), *map(_law_of, stages)])
+        self.members = members = _in_order(stages, members, self._laws)
+        self._registers: dict[tuple[int, str], Register] = {}
+        for at, stage in enumerate(stages):
+            lot = stage.lot[members.who]
+            if stage.clustered:
+                self._registers[at, "arm"] = _register(members, lot, 1)
+            if stage.urns is not None:
+                width = (int(stage.urns.label.max()) + 1) * stage.arms
+                self._registers[at, "taken"] = _register(members, stage.urns.block[lot], width)
+
+    def alike(self) -> np.ndarray:
+        """Number the units so that those with one number have the same walk."""
+        members = self.members
+        marks = [part for one in self._registers.values() for part in (one.slot, one.last)]
+        entry = row_codes([members.kind, self._laws[members.who], *marks])
+        sizes = members.sizes
+        codes, units = np.zeros(len(sizes), np.intp), np.arange(len(sizes))
+        for step in range(sizes.max()):
+            units = units[sizes[units] > step]
+            codes[units] = row_codes([codes[units], entry[members.start[units] + step]])
+        return row_codes([sizes, codes])
+
+    def run(self, units: np.ndarray, keep_moves: bool = False) -> Ends:
+        members, sizes = self.members, self.members.sizes
+        sums = members.steps.shape[2]
+        entries = ranges(members.start[units], sizes[units])
+        columns, width = {}, sums
+        for key, register in self._registers.items():
+            columns[key] = width
+            width += register.width * (int(register.slot[entries].max(initial=0)) + 1)
+        unit, rows = units, np.zeros((len(units), width), np.int64)
+        chance: np.ndarray = np.ones(len(units))
+        ended, moves, work = [], [], 0
+        for step in range(sizes[units].max() + 1):
+            going = sizes[unit] > step
+            ended.append((unit[~going], rows[~going, :sums], chance[~going]))
+            if not going.any():
+                break
+            before = np.flatnonzero(going)
+            entry, rows = members.start[unit[before]] + step, rows[before]
+            code, odds = np.zeros(len(entry), np.intp), np.ones(len(entry))
+            for at, stage in enumerate(self._stages):
+                if len(entry) * stage.arms * (width + 8) > _MOST_CELLS:
+                    raise TooManyRows
+                parent, arm, given, rows = self._branch(at, entry, code, rows, columns)
+                before, entry, odds = before[parent], entry[parent], odds[parent] * given
+                code = code[parent] + stage.stride * arm
+            if (work := work + len(entry)) > self.budget:
+                raise TooMuchWork
+            rows[:, :sums] += members.steps[members.kind[entry], code]
+            for key, register in self._registers.items():
+                done = np.flatnonzero(register.last[entry])
+                rows[done[:, None], self._cells(key, entry[done], columns)] = 0
+            after, reached = row_codes([unit[before], *rows.T]), chance[before] * odds
+            if keep_moves:
+                moves.append(Move(going, before, after, entry, code, odds, reached))
+            first = first_of(after)
+            unit, rows, chance = unit[before[first]], rows[first], np.bincount(after, reached)
+        self.budget -= work
+        unit, rows, chance = (np.concatenate(part) for part in zip(*ended, strict=True))
+        return Ends(unit, rows, chance, moves)
+
+    def _cells(
+        self, key: tuple[int, str], entry: np.ndarray, columns: dict[tuple[int, str], int]
+    ) -> np.ndarray:
+        register = self._registers[key]
+        start = columns[key] + register.width * register.slot[entry]
+        return start[:, None] + np.arange(register.width)
+
+    def _branch(
+        self,
+        at: int,
+        entry: np.ndarray,
+        code: np.ndarray,
+        rows: np.ndarray,
+        columns: dict[tuple[int, str], int],
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Draw one stage for each row's member: the parent rows, arms, chances and new rows."""
+        stage, every = self._stages[at], np.arange(len(entry))
+        lot, case = stage.lot[self.members.who[entry]], stage.case[code]
+        odds, fresh = stage.chances[lot, case], np.ones(len(entry), bool)
+        if stage.clustered:
+            cell = self._cells((at, "arm"), entry, columns)[:, 0]
+            known = rows[every, cell]
+            fresh = known == 0
+            odds[~fresh] = np.eye(stage.arms)[known[~fresh] - 1]
+        if stage.urns is not None:
+            urn = stage.urns.urn[lot, case]
+            fresh &= urn >= 0
+            counts = self._cells((at, "taken"), entry, columns)[:, 0]
+            counts += stage.arms * stage.urns.label[lot, case]
+            taken = rows[every[fresh, None], counts[fresh, None] + np.arange(stage.arms)]
+            odds[fresh] = stage.urns.next_ticket(urn[fresh], taken)
+        parent, arm = np.nonzero(odds)
+        rows = rows[parent]
+        if stage.clustered:
+            rows[np.arange(len(parent)), cell[parent]] = arm + 1
+        if stage.urns is not None:
+            rows[np.arange(len(parent)), counts[parent] + arm] += fresh[parent]
+        return parent, arm, odds[parent, arm], rows
+
+
+def ranges(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Join the ranges of these starts and sizes."""
+    return np.arange(sizes.sum()) + np.repeat(starts - (sizes.cumsum() - sizes), sizes)
+
+
+def _law_of(stage: Stage) -> np.ndarray:
+    """Number the units so that those with one number draw alike at this stage."""
+    parts = list(stage.chances.reshape(len(stage.chances), -1).T)
+    if (urns := stage.urns) is not None:
+        extra = urns.extra.reshape(len(urns.extra), -1)
+        kind = np.append(row_codes([*urns.least.T, *extra.T, *urns.weight.T]), -1)
+        parts += [*kind[urns.urn].T, *urns.label.T]
+    return row_codes(parts)[stage.lot]
+
+
+def _in_order(stages: Sequence[Stage], members: Members, laws: np.ndarray) -> Members:
+    """Bring each block's and each cluster's members together, the largest groups outermost."""
+    groups = [stage.urns.block[stage.lot] for stage in stages if stage.urns is not None]
+    groups += [stage.lot for stage in stages if stage.clustered]
+    keys = [group[members.who] for group in sorted(groups, key=np.max, reverse=True)]
+    order = np.lexsort((laws[members.who], members.kind, *keys, members.owner))
+    return Members(members.start, members.who[order], members.kind[order], members.steps)
+
+
+def _register(members: Members, group: np.ndarray, width: int) -> Register:
+    """Give each of a unit's groups the first slot that is free when its first member comes."""
+    sizes, pair = members.sizes, row_codes([members.owner, group])
+    last = np.zeros(len(pair), bool)
+    last[len(pair) - 1 - first_of(pair[::-1])] = True
+    slots, busy = np.full(int(last.sum()), -1), np.zeros((len(sizes), 1), bool)
+    units = np.arange(len(sizes))
+    for step in range(sizes.max()):
+        units = units[sizes[units] > step]
+        entry = members.start[units] + step
+        new = slots[pair[entry]] < 0
+        if busy[units[new]].all(axis=1).any():
+            busy = np.pad(busy, ((0, 0), (0, 1)))
+        slots[pair[entry[new]]] = busy[units[new]].argmin(axis=1)
+        busy[units, slots[pair[entry]]] = ~last[entry]
+    return Register(slots[pair], last, width)

@@ -1,0 +1,136 @@
+"""Resolve the arguments of a statement that may use the arms of earlier ones."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from netformula.compiler.drawn import Drawn
+from netformula.compiler.expressions import Compiler
+from netformula.compiler.nodes import Node
+from netformula.compiler.scope import Scope
+from netformula.design.statement import Blocking, Statement, first_of, row_codes
+from netformula.errors import NetformulaError
+from netformula.experiment.arms import check_arms, read_arms
+from netformula.experiment.design_arguments import DesignData
+from netformula.frames import normal_name
+from netformula.language.syntax import Expr, Name
+
+MOST_STATES = 1_024
+
+
+class StageArguments(DesignData):
+    """`scope` knows the earlier statements; `names` are this one's treatment and the later ones."""
+
+    def __init__(self, scope: Scope, statement: Statement, names: list[str], planned: bool) -> None:
+        super().__init__(Compiler(scope), None, planned)
+        self.treatment, self.before = names[0], scope.drawn
+        self.earlier = scope.observed.astype(np.intp)
+        self.uses = self._uses(statement, names)
+        codes = np.arange(self.before[-1].states if self.before else 1)
+        self.case = row_codes([0 * codes, *(self.before[at].arm(codes) for at in self.uses)])
+        stated = statement.arms
+        if stated is not None:
+            stated = self._compiler.literal(stated) if isinstance(stated, Expr) else stated
+            stated = check_arms(self.treatment, stated, statement.on_off)
+        inside = np.ones(len(scope.labels), bool)
+        if statement.among is not None:
+            inside = (self.table(statement.among, "among")[0] != 0).any(axis=1)
+        found = read_arms(scope, self.treatment, stated, statement.on_off, inside, planned)
+        self.variable: Drawn = replace(found[0], stride=len(codes))
+        self.offered, self.arm = found[1:]
+        self._observed = np.where(self.arm < 0, np.nan, self.arm > 0)
+        if self.variable.states > MOST_STATES:
+            raise NetformulaError(
+                f"With `{self.treatment}` the design has {self.variable.states:,} combinations of "
+                f"arms, and the limit is {MOST_STATES:,}. Use fewer arms or statements."
+            )
+
+    def _uses(self, statement: Statement, names: list[str]) -> tuple[int, ...]:
+        sources = [statement.p, statement.by, statement.cluster, statement.among]
+        parts = [part for s in sources for part in (s if isinstance(s, list | tuple) else [s])]
+        parts += [
+            part
+            for source in parts
+            if isinstance(source, Expr)
+            for part in self.listed(source) or ()
+        ]
+        used: set[str] = set()
+        for expr in filter(None, map(self._expression, parts)):
+            for item in (item for item in self._scope.walk(expr) if isinstance(item, Name)):
+                if (name := normal_name(item.name)) == self.treatment:
+                    raise item.error(f"The design cannot depend on the treatment `{name}` itself.")
+                if name in names:
+                    raise item.error(
+                        f"The design of `{self.treatment}` uses `{name}`, which is drawn later. "
+                        "Write the statements in the order in which they were drawn."
+                    )
+                used.add(name)
+        return tuple(at for at, one in enumerate(self.before) if one.name in used)
+
+    def note(self, message: str) -> None:
+        self._scope.note(message)
+
+    def listed(self, source: Any) -> list[Any] | None:
+        if not isinstance(source, Expr):
+            return list(source) if isinstance(source, list | tuple) else None
+        parts = self._scope.parts(source)
+        return self._scope.listed(source) if parts is None else list(parts)
+
+    def _drawn(self, source: Any) -> Expr | None:
+        """Return a source as an expression, if it uses an earlier statement."""
+        expr = self._expression(source)
+        return expr if expr is not None and self._scope.uses_treatment(expr) else None
+
+    def _by_case(self, expr: Expr, node: Node) -> np.ndarray:
+        if not node.local:
+            raise expr.error(
+                "A design may use a unit's own earlier arms, and not those of other units. For a "
+                "rule that does, draw the treatment with nf.Custom."
+            )
+        codes = first_of(self.case).astype(float)
+        return node.at(np.broadcast_to(codes, (len(self.earlier), len(codes))))
+
+    def table(self, source: Any, role: str) -> tuple[np.ndarray, str]:
+        if (expr := self._drawn(source)) is not None:
+            return self._by_case(expr, self._compiler.number(expr)), expr.text
+        values, text = self.numbers(source, role)
+        return np.broadcast_to(values[:, None], (len(values), self.case.max() + 1)), text
+
+    def blocking(self, source: Any) -> Blocking:
+        size, shape = len(self.earlier), (len(self.earlier), self.case.max() + 1)
+        parts = [] if source is None else self.listed(source) or [source]
+        fixed = [part for part in parts if self._drawn(part) is None]
+        block, names, texts = np.zeros(size, np.intp), [""], []
+        if fixed:
+            block, names, text = self.groups(fixed if len(fixed) > 1 else fixed[0], "block")
+            texts.append(text[1:-1] if len(fixed) > 1 else text)
+        label, words = np.zeros(shape, np.intp), [""]
+        for expr in filter(None, map(self._drawn, parts)):
+            drawn = self._scope.treatment_of(expr)
+            values = self._by_case(expr, self._node(expr)).ravel()
+            if (gaps := np.isnan(values).reshape(shape).any(axis=1)).any():
+                raise expr.error(
+                    f"The block `{expr.text}` can be missing for {self.name_units(gaps)}. Give "
+                    "every unit a block."
+                )
+            joined = row_codes([label.ravel(), values])
+            words = [
+                f"{words[label.flat[at]]}/{expr.text} = {_word(drawn, values[at])}".lstrip("/")
+                for at in first_of(joined)
+            ]
+            label = joined.reshape(shape)
+            texts.append(expr.text)
+        text = f"({', '.join(texts)})" if len(parts) > 1 else "".join(texts)
+        return Blocking(block, names, label, words, text)
+
+    def _node(self, expr: Expr) -> Node:
+        value = self._compiler.value(expr)
+        return getattr(value, "node", None) or self._compiler.number(expr)
+
+
+def _word(drawn: Drawn | None, value: float) -> str:
+    text = drawn is not None and isinstance(drawn.arms[0], str)
+    return drawn.arms[int(value)] if drawn and text else f"{value:g}"
