@@ -15,7 +15,7 @@ from netformula.experiment.columns import build_columns, factors_of, with_indica
 from netformula.experiment.dependence import find_dependence
 from netformula.experiment.experiment import Experiment
 from netformula.experiment.inputs import Inputs
-from netformula.experiment.treatment import bind_design
+from netformula.experiment.treatment import bind_design, under_design
 from netformula.experiment.variables import Variables, compile_variables
 from netformula.language.parser import parse
 from netformula.language.syntax import Program
@@ -28,7 +28,7 @@ def compile_experiment(
     program = program or parse(inputs.spec)
     scope = open_scope(inputs, program, frame)
     design = bind_design(program, inputs.design, scope, inputs.draws, inputs.seed)
-    scope = replace(scope, treatment=design.treatment, observed=design.observed)
+    scope = under_design(scope, design)
     variables = compile_variables(
         _overridden(program, inputs), scope, inputs.subset, inputs.missing
     )
