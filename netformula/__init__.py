@@ -7,7 +7,8 @@
 """
 
 from netformula import datasets
-from netformula.design.designs import Bernoulli, Categorical, Cluster, Complete, Custom
+from netformula.design.categorical import Categorical
+from netformula.design.designs import Bernoulli, Cluster, Complete, Custom
 from netformula.errors import NetformulaError, NetformulaWarning
 from netformula.io import read_table
 from netformula.model import Model, fit, simulate

@@ -61,7 +61,7 @@ def read_sums(exposure: Exposure, size: int, states: int) -> Sums | None:
         return None
     tables = [leaf.by_state(size, states) for leaf in found if leaf.local]
     union = sparse.eye_array(size, format="csr") * 2.0 ** len(leaves) * bool(tables)
-    offsets, rises = [], []
+    offsets, rises, own = [], [], _first_alike(tables, size, states)
     for bit, leaf in enumerate(leaves):
         tables.append(table := leaf.child.by_state(size, states))
         # Only whole numbers add up to the very values that a direct evaluation gives.
@@ -73,13 +73,21 @@ def read_sums(exposure: Exposure, size: int, states: int) -> Sums | None:
         union = union + with_data(moving, np.full(moving.nnz, 2.0**bit))
     union = sparse.csr_array(union)
     union.eliminate_zeros()
-    rises.append(np.broadcast_to(np.arange(states), (size, states)))
+    rises.append(own)
     marks, who = union.data.astype(np.int64), union.indices
     kind = row_codes([marks, row_codes(np.hstack(rises).T)[who]])
     first = first_of(kind)
     steps = [rise[who[first]] * (marks[first, None] >> bit & 1) for bit, rise in enumerate(rises)]
     members = Members(union.indptr.astype(np.intp), who, kind, np.stack(steps, axis=2))
     return Sums(exposure, leaves, offsets, members, tables)
+
+
+def _first_alike(tables: list[np.ndarray], size: int, states: int) -> np.ndarray:
+    """For each code, return the first that gives every unit the same values in these tables."""
+    seen: dict[bytes, int] = {}
+    keys = (b"".join(table[:, code].tobytes() for table in tables) for code in range(states))
+    first = [seen.setdefault(key, code) for code, key in enumerate(keys)]
+    return np.broadcast_to(first, (size, states))
 
 
 def _needed(stages: Sequence[Stage], tables: list[np.ndarray]) -> list[Stage]:
@@ -149,7 +157,7 @@ def affine_means(
     if not affine or len(sums.members.who) * chances.shape[1] * len(codes) > _MOST_COVARIANCES:
         return {}
     whole = Stage(np.arange(size), chances[:, None], np.zeros(1, np.intp))
-    walk = Walk([whole], sums.members, sums.budget)
+    walk = Walk([whole], sums.members, sums.budget, pool=False)
     members = walk.members
     together = np.zeros((len(codes), len(members.who), chances.shape[1]))
     try:

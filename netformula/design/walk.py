@@ -85,12 +85,18 @@ class Ends:
 
 
 class Walk:
-    """`budget` bounds the number of branches over all runs."""
+    """`budget` bounds the number of branches over all runs. The last sum is the unit's own code.
 
-    def __init__(self, stages: Sequence[Stage], members: Members, budget: float) -> None:
+    With `pool`, arms that only the unit itself tells apart are one arm for its other members.
+    """
+
+    def __init__(
+        self, stages: Sequence[Stage], members: Members, budget: float, pool: bool = True
+    ) -> None:
         self._stages, self.budget = stages, budget
+        self._pools = [_pools(stages, at, members) if pool else [] for at in range(len(stages))]
         self._laws = row_codes([np.zeros(len(members.sizes)), *map(_law_of, stages)])
-        self.members = members = _in_order(stages, members, self._laws)
+        self.members = members = _in_order(stages, members, self._laws, any(self._pools))
         self._registers: dict[tuple[int, str], Register] = {}
         for at, stage in enumerate(stages):
             lot = stage.lot[members.who]
@@ -120,7 +126,9 @@ class Walk:
         for key, register in self._registers.items():
             columns[key] = width
             width += register.width * (int(register.slot[entries].max(initial=0)) + 1)
-        unit, rows = units, np.zeros((len(units), width), np.int64)
+        largest = sizes[units].max() * max(np.abs(members.steps).max(initial=0), 1)
+        kind = np.int16 if largest < 2**15 else np.int64
+        unit, rows = units, np.zeros((len(units), width), kind)
         chance: np.ndarray = np.ones(len(units))
         ended, moves, work = [], [], 0
         for step in range(sizes[units].max() + 1):
@@ -134,7 +142,7 @@ class Walk:
             for at, stage in enumerate(self._stages):
                 if len(entry) * stage.arms * (width + 8) > _MOST_CELLS:
                     raise TooManyRows
-                parent, arm, given, rows = self._branch(at, entry, code, rows, columns)
+                parent, arm, given, rows = self._branch(at, step, entry, code, rows, columns)
                 before, entry, odds = before[parent], entry[parent], odds[parent] * given
                 code = code[parent] + stage.stride * arm
             if (work := work + len(entry)) > self.budget:
@@ -142,8 +150,10 @@ class Walk:
             rows[:, :sums] += members.steps[members.kind[entry], code]
             for key, register in self._registers.items():
                 done = np.flatnonzero(register.last[entry])
-                rows[done[:, None], self._cells(key, entry[done], columns)] = 0
-            after, reached = row_codes([unit[before], *rows.T]), chance[before] * odds
+                start = done * width + self._cell(key, entry[done], columns)
+                for cell in range(register.width):
+                    rows.put(start + cell, 0)
+            after, reached = row_codes([unit[before], *rows.T.copy()]), chance[before] * odds
             if keep_moves:
                 moves.append(Move(going, before, after, entry, code, odds, reached))
             first = first_of(after)
@@ -152,16 +162,16 @@ class Walk:
         unit, rows, chance = (np.concatenate(part) for part in zip(*ended, strict=True))
         return Ends(unit, rows, chance, moves)
 
-    def _cells(
+    def _cell(
         self, key: tuple[int, str], entry: np.ndarray, columns: dict[tuple[int, str], int]
     ) -> np.ndarray:
         register = self._registers[key]
-        start = columns[key] + register.width * register.slot[entry]
-        return start[:, None] + np.arange(register.width)
+        return columns[key] + register.width * register.slot[entry]
 
     def _branch(
         self,
         at: int,
+        step: int,
         entry: np.ndarray,
         code: np.ndarray,
         rows: np.ndarray,
@@ -172,19 +182,25 @@ class Walk:
         lot, case = stage.lot[self.members.who[entry]], stage.case[code]
         odds, fresh = stage.chances[lot, case], np.ones(len(entry), bool)
         if stage.clustered:
-            cell = self._cells((at, "arm"), entry, columns)[:, 0]
+            cell = self._cell((at, "arm"), entry, columns)
             known = rows[every, cell]
             fresh = known == 0
             odds[~fresh] = np.eye(stage.arms)[known[~fresh] - 1]
         if stage.urns is not None:
             urn = stage.urns.urn[lot, case]
             fresh &= urn >= 0
-            counts = self._cells((at, "taken"), entry, columns)[:, 0]
+            counts = self._cell((at, "taken"), entry, columns)
             counts += stage.arms * stage.urns.label[lot, case]
-            taken = rows[every[fresh, None], counts[fresh, None] + np.arange(stage.arms)]
-            odds[fresh] = stage.urns.next_ticket(urn[fresh], taken)
+            taken = rows.take((every * rows.shape[1] + counts)[:, None] + np.arange(stage.arms))
+            begun = np.flatnonzero(fresh & taken.any(axis=1))
+            odds[begun] = stage.urns.next_ticket(urn[begun], taken[begun])
+        for pool in self._pools[at] if step else ():
+            # The first arm with tickets left stands for the pool.
+            part = odds[:, pool]
+            odds[:, pool] = 0
+            odds[every, pool[(part > 0).argmax(axis=1)]] = part.sum(axis=1)
         parent, arm = np.nonzero(odds)
-        rows = rows[parent]
+        rows = rows.take(parent, axis=0)
         if stage.clustered:
             rows[np.arange(len(parent)), cell[parent]] = arm + 1
         if stage.urns is not None:
@@ -207,12 +223,33 @@ def _law_of(stage: Stage) -> np.ndarray:
     return row_codes(parts)[stage.lot]
 
 
-def _in_order(stages: Sequence[Stage], members: Members, laws: np.ndarray) -> Members:
-    """Bring each block's and each cluster's members together, the largest groups outermost."""
+def _pools(stages: Sequence[Stage], at: int, members: Members) -> list[np.ndarray]:
+    """List the sets of arms that neither the neighbour sums nor later stages tell apart."""
+    stage = stages[at]
+    if stage.urns is not None and stage.urns.rounded:
+        return []
+    sums = members.steps[:, :, :-1].transpose(1, 0, 2).reshape(members.steps.shape[1], -1)
+    codes = np.arange(len(sums))
+    cases = [later.case[codes % later.stride] for later in stages[at + 1 :]]
+    seen = np.unique(np.column_stack([0 * codes, sums, *cases]), axis=0, return_inverse=True)[1]
+    by_arm = seen.reshape(-1, stage.arms, stage.stride).transpose(0, 2, 1).reshape(-1, stage.arms)
+    pool = row_codes(by_arm)
+    return [np.flatnonzero(pool == one) for one in np.flatnonzero(np.bincount(pool) > 1)]
+
+
+def _in_order(
+    stages: Sequence[Stage], members: Members, laws: np.ndarray, own_first: bool
+) -> Members:
+    """Bring each block's and each cluster's members together, the largest groups outermost.
+
+    The unit itself comes last, which keeps the rows few, unless arms are pooled after it.
+    """
     groups = [stage.urns.block[stage.lot] for stage in stages if stage.urns is not None]
     groups += [stage.lot for stage in stages if stage.clustered]
-    keys = [group[members.who] for group in sorted(groups, key=np.max, reverse=True)]
-    order = np.lexsort((laws[members.who], members.kind, *keys, members.owner))
+    who, owner, own = members.who, members.owner, -1 if own_first else len(laws)
+    groups.sort(key=np.max, reverse=True)
+    keys = [np.where(group[who] == group[owner], own, group[who]) for group in groups]
+    order = np.lexsort((laws[who], members.kind, own * (who == owner), *keys, owner))
     return Members(members.start, members.who[order], members.kind[order], members.steps)
 
 

@@ -11,7 +11,8 @@ import pandas as pd
 from scipy import sparse
 
 from netformula.compiler.data_columns import Column, read_column
-from netformula.design.designs import Bernoulli, Categorical, Cluster, Complete, Design
+from netformula.design.categorical import Categorical
+from netformula.design.designs import Bernoulli, Cluster, Complete, Design
 from netformula.errors import DROPPED_EDGES, NetformulaError, check_choice, check_whole, count
 from netformula.estimation.kernels import KERNELS
 from netformula.frames import as_series, is_frame, normal_name

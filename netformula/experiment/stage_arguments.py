@@ -51,21 +51,21 @@ class StageArguments(DesignData):
     def _uses(self, statement: Statement, names: list[str]) -> tuple[int, ...]:
         sources = [statement.p, statement.by, statement.cluster, statement.among]
         parts = [part for s in sources for part in (s if isinstance(s, list | tuple) else [s])]
-        parts += [
-            part
-            for source in parts
-            if isinstance(source, Expr)
-            for part in self.listed(source) or ()
-        ]
         used: set[str] = set()
-        for expr in filter(None, map(self._expression, parts)):
-            for item in (item for item in self._scope.walk(expr) if isinstance(item, Name)):
+        for source in parts:
+            inside = () if (expr := self._expression(source)) is None else self._scope.walk(expr)
+            for item in (item for item in inside if isinstance(item, Name)):
                 if (name := normal_name(item.name)) == self.treatment:
                     raise item.error(f"The design cannot depend on the treatment `{name}` itself.")
                 if name in names:
                     raise item.error(
                         f"The design of `{self.treatment}` uses `{name}`, which is drawn later. "
                         "Write the statements in the order in which they were drawn."
+                    )
+                if name in self._scope.outcomes and source is statement.among:
+                    raise item.error(
+                        f"The outcome `{name}` cannot say who was randomised. Use what was known "
+                        "beforehand; units with no outcome leave the target anyway."
                     )
                 used.add(name)
         return tuple(at for at, one in enumerate(self.before) if one.name in used)

@@ -22,11 +22,11 @@ from netformula.design.stage import draw_stages
 from netformula.errors import NetformulaError, examples, suggest
 from netformula.experiment.arms import read_arms
 from netformula.experiment.design_arguments import DesignData
-from netformula.experiment.recoding import control_first, recoding_advice
+from netformula.experiment.recoding import control_first, is_control, recoding_advice
 from netformula.experiment.stage_arguments import StageArguments
 from netformula.frames import normal_name
-from netformula.language.statements import design_forms
-from netformula.language.syntax import Program
+from netformula.language.statements import DESIGNS, design_forms, one_of
+from netformula.language.syntax import Name, Program
 
 # The variables, the observed codes, their law, and each statement's words.
 _Found = tuple[tuple[Drawn, ...], np.ndarray, Assignment, list[str]]
@@ -45,7 +45,7 @@ def bind_design(
     If the design is only `planned`, the data needs no treatment columns, and one seeded draw stands
     in for the observed assignment. Any such column is read only for the units outside `among=`.
     """
-    scope = replace(scope, notes=[], drawn=())
+    scope = replace(scope, notes=[], drawn=(), outcomes=_outcome_columns(program, scope))
     stated = _stated_designs(program, argument, scope, planned)
     names = _names(program, stated, scope, planned)
     found = _bind_alone(stated, names[0], scope, planned) if len(names) == 1 else None
@@ -65,6 +65,13 @@ def under_design(
     observed = design.observed if assignment is None else assignment
     scope = replace(scope, treatment=design.treatment, observed=observed, drawn=design.variables)
     return _with_columns(scope) if design.planned else scope
+
+
+def _outcome_columns(program: Program, scope: Scope) -> set[str]:
+    """Name the columns that stand alone as outcomes."""
+    outcome = scope.resolve(program.outcome)
+    parts = outcome.children if scope.calls(outcome, "cbind") else (outcome,)
+    return {normal_name(part.name) for part in parts if isinstance(part, Name)}
 
 
 def _with_columns(scope: Scope) -> Scope:
@@ -169,13 +176,14 @@ def _infer(program: Program, scope: Scope, design: Design | None) -> str:
             return names[0]
         if statement.arms:
             raise searched.error("Say which column holds the arms, with treatment= in the design.")
-    worded = [name for name in names if control_first(scope.table[name].levels or [])]
+    labels = {name: scope.table[name].levels or [] for name in names}
+    worded = [name for name in names if any(map(is_control, labels[name]))]
     if len(binary) == 1 and worded and exposure is not None:
         scope.note(
             f"`{binary[0]}`, the one 0/1 column {where}, is taken to be the treatment. If "
             f"`{worded[0]}` is, say so with treatment= in the design, or with a design statement."
         )
-    binary = binary or worded
+    binary = binary or [name for name in names if control_first(labels[name])]
     if len(binary) == 1:
         if exposure is None:
             scope.note(
@@ -198,7 +206,9 @@ def _infer(program: Program, scope: Scope, design: Design | None) -> str:
 
 
 def _designs(name: str) -> str:
-    return f"{design_forms(name)}, whichever the experiment used"
+    """List the statements that suit a 0/1 treatment."""
+    forms = [f"`{name} ~ {form}`" for kind, form in DESIGNS.items() if kind != "Categorical"]
+    return f"{one_of(forms)}, whichever the experiment used"
 
 
 def _assumed_design(observed: np.ndarray, scope: Scope) -> Design:

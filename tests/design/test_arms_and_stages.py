@@ -6,7 +6,7 @@ import pytest
 from lotteries import DESIGNS, ROUNDED, UNITS, A, N, every, observed
 from scipy import stats
 from staging import design_stage
-from support import ignore_guards
+from support import ignore_guards, random_experiment
 
 import netformula as nf
 from netformula.compiler.affine import linearise
@@ -21,17 +21,22 @@ OK, DEGREE = UNITS["ok"].to_numpy(), A.sum(axis=1)
 EXPOSURES = {
     ("arm",): {
         '(arm, any_nbr(arm == "cash"))': lambda d: (d["arm"], (d["arm"] == "cash") @ A.T > 0),
+        "arm": lambda d: (d["arm"],),
+        'nbr_sum(arm == "info")': lambda d: ((d["arm"] == "info") @ A.T,),
         '(nbr_sum(arm == "cash"), nbr_sum(arm != "info", among=ok))': lambda d: (
             (d["arm"] == "cash") @ A.T,
             ((d["arm"] != "info") * OK) @ A.T,
         ),
     },
+    ("sat", "E"): {"(E, nbr_sum(sat > 0))": lambda d: (d["E"], (d["sat"] > 0) @ A.T)},
     ("D",): {"(D, nbr_sum(D))": lambda d: (d["D"], d["D"] @ A.T)},
     ("sat", "D"): {
         "(D, sat, majority(D))": lambda d: (d["D"], d["sat"], d["D"] @ A.T > DEGREE // 2),
         "(sat, nbr_sum(sat > 0.4))": lambda d: (d["sat"], (d["sat"] > 0.4) @ A.T),
     },
     ("E", "D"): {
+        "(E, nbr_sum(D))": lambda d: (d["E"], d["D"] @ A.T),
+        "(D, nbr_sum(E))": lambda d: (d["D"], d["E"] @ A.T),
         "(E, nbr_sum(D * E), nbr_sum(D - 2 * E))": lambda d: (
             d["E"],
             (d["D"] * d["E"]) @ A.T,
@@ -232,3 +237,34 @@ def test_too_much_work_is_simulated(monkeypatch):
     assert not moments.exact
     truth = chance @ ((columns["arm"] == "cash") @ A.T > 0)
     np.testing.assert_allclose(moments.chance(exposure.find(1)), truth, atol=4.5 * 0.005)
+
+
+ARMS = 'arms=c("a", "b", "c"), share=c(0.5, 0.25, 0.25)'
+BY_ARM = '(arm, nbr_sum(arm == "b") > 1)'
+
+
+@pytest.mark.parametrize(
+    ("statements", "text"),
+    [
+        (f"arm ~ Complete(by=block, {ARMS})", BY_ARM),
+        (f"arm ~ Complete(by=g, {ARMS})", BY_ARM),
+        (f"arm ~ Complete(cluster=pair, by=block, {ARMS})", BY_ARM),
+        (
+            f"arm ~ Complete(cluster=block, {ARMS})\n"
+            'D ~ Complete(by=block, share=0.4 * (arm != "a"))',
+            "(arm, D, majority(D))",
+        ),
+        ("E ~ Complete(by=block, share=0.5); D ~ Complete(by=g, share=0.3)", "(E, any_nbr(D * E))"),
+    ],
+)
+def test_exact_propensities_match_draws_where_units_share_their_walks(statements, text):
+    data, a = random_experiment(1, n=96, degree=5)
+    data = data.assign(block=np.arange(96) // 8, pair=np.arange(96) // 2)
+    _, scope, design = design_stage(statements + "; Y ~ 1", data, a, planned=True)
+    exposure = Exposure(Compiler(scope), parse_expression(text))
+    moments, drawn = Moments(design, exposure), exposure.at(design.sampler.draw(0, 1, 0, 8_000))
+    assert moments.exact
+    for code in range(exposure.size):
+        pi, times = moments.chance(code), (drawn == code).sum(axis=1)
+        tails = stats.binom.cdf(times, 8_000, pi), stats.binom.sf(times - 1, 8_000, pi)
+        assert np.min(tails) > 1e-7

@@ -208,6 +208,7 @@ def changed(column, row, value):
         ("K ~ Complete(cluster=village, by=g); Y ~ X", DATA, "must lie in one block"),
         ("D ~ Complete(share=p); Y ~ X", DATA, "one number for a block"),
         ("D ~ Complete(share=100); Y ~ X", DATA, "from 0 to 1"),
+        ("D ~ Complete(among=Y > 0); Y ~ X", DATA, "cannot say who was randomised"),
         ("D ~ Complete(among=X); Y ~ X", DATA, "true or false"),
         ("D ~ Complete(among=X > 99, arms=0:1); Y ~ X", DATA, "holds for no unit"),
         ("D ~ Complete(g, village); Y ~ X", DATA, "Too many arguments"),
@@ -254,6 +255,11 @@ def test_refusals_of_python_forms():
         fit("Y ~ X", design=[nf.Custom(np.ones, "K"), nf.Bernoulli(0.5, "D")])
     with refuses("drawn or defined twice"):
         fit("Y ~ X", design=[nf.Complete(treatment="D"), nf.Bernoulli(0.5, "D")])
+
+
+def test_a_covariate_is_not_silently_taken_for_the_treatment():
+    with warns("If `arm` is, say so with treatment="):
+        fit('Y ~ X | exposure=any_nbr(arm == "cash" & ok)', design=nf.Complete())
 
 
 def test_doubts_about_the_stated_shares():
