@@ -7,6 +7,7 @@
 """
 
 from netformula import datasets
+from netformula.design.categorical import Categorical
 from netformula.design.designs import Bernoulli, Cluster, Complete, Custom
 from netformula.errors import NetformulaError, NetformulaWarning
 from netformula.io import read_table
@@ -19,6 +20,7 @@ from netformula.version import __version__
 
 __all__ = [
     "Bernoulli",
+    "Categorical",
     "Cluster",
     "Complete",
     "Custom",

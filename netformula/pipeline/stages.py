@@ -18,7 +18,7 @@ from netformula.experiment.effect_clauses import check_clauses
 from netformula.experiment.experiment import Experiment
 from netformula.experiment.inputs import Inputs
 from netformula.experiment.parts import split
-from netformula.experiment.treatment import bind_design
+from netformula.experiment.treatment import bind_design, under_design
 from netformula.experiment.variables import Variables, compile_variables
 from netformula.language.parser import parse
 from netformula.language.syntax import Program
@@ -34,7 +34,7 @@ def compile_experiment(
     design = bind_design(
         _dose_as_exposure(program), inputs.design, scope, inputs.draws, inputs.seed
     )
-    scope = replace(scope, treatment=design.treatment, observed=design.observed)
+    scope = under_design(scope, design)
     variables = compile_variables(
         _overridden(program, inputs), scope, inputs.subset, inputs.missing
     )
