@@ -15,6 +15,7 @@ import warnings
 from collections.abc import Callable
 
 import calibration_cells
+import design_cells
 import effect_cells
 import joblib
 import numpy as np
@@ -27,7 +28,7 @@ LEAST_COVERAGE, MOST_LENGTH, MOST_RMSE, ENOUGH_DF = 0.93, 1.1, 1.15, 15
 
 
 def cells(insurance: str | None) -> list[tuple[str, Callable]]:
-    return [*calibration_cells.cells(insurance), *effect_cells.cells()]
+    return [*calibration_cells.cells(insurance), *effect_cells.cells(), *design_cells.cells()]
 
 
 def measure(build: Callable[[], Cell | effect_cells.Trial], reps: int) -> dict:

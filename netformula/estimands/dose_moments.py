@@ -11,10 +11,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from netformula.compiler.affine import Affine, linearise
 from netformula.compiler.exposure import UNDEFINED, Exposure
 from netformula.compiler.nodes import Node
-from netformula.design.covariance import Covariance, applied
+from netformula.design.covariance import Covariance, Form, applied
 from netformula.design.moments import Moments
 from netformula.design.randomisation import Randomisation
 
@@ -30,13 +29,13 @@ class DoseMoments:
 
     def __init__(self, design: Randomisation, exposure: Exposure, doses: list[Node]) -> None:
         self._design, self._exposure, self.doses = design, exposure, doses
-        self._law = Covariance.of(design.assignment) if design.binary else None
+        self._law = Covariance.of(design.assignment)
         forms = [form for dose in doses if (form := self._form(dose))]
         self._forms = forms if len(forms) == len(doses) else None
         self.observed = self.at(design.observed)
         self._known: dict[tuple[Node, ...], tuple[np.ndarray, list[bool]]] = {}
         if self._forms is not None:
-            self.exact, self.mean = True, np.column_stack([form.mean for form in forms])
+            self.exact, self.mean = True, np.column_stack([form[0].mean for form in forms])
             variance = self._covariances(forms)
         elif self._levels is not None:
             moments, values, chances = self._levels
@@ -55,10 +54,10 @@ class DoseMoments:
         """Return the doses under one assignment or many, along a last axis."""
         return np.stack([dose.at(treatment) for dose in self.doses], axis=-1)
 
-    def _form(self, node: Node) -> Affine | None:
-        return linearise(node, self._design.assignment.marginal) if self._law else None
+    def _form(self, node: Node) -> Form | None:
+        return self._law.form(node) if self._law else None
 
-    def _covariances(self, others: list[Affine]) -> np.ndarray:
+    def _covariances(self, others: list[Form]) -> np.ndarray:
         assert self._law is not None and self._forms is not None
         with np.errstate(all="ignore"):  # callers check the target's values
             return np.stack([self._law.with_each(form, others) for form in self._forms], axis=1)
@@ -92,7 +91,7 @@ class DoseMoments:
                 with np.errstate(all="ignore"):
                     affine = [form for form in forms if form]
                     found[:, :, exact] = self.precision @ self._covariances(affine)
-                    found[:, :, exact] += 0 * np.array([form.mean for form in affine]).T[:, None]
+                    found[:, :, exact] += 0 * np.array([form[0].mean for form in affine]).T[:, None]
             if not exact.all():
                 rest = [node for node, done in zip(nodes, exact, strict=True) if not done]
                 slopes, flags = self._without_forms(rest, 0)
@@ -141,9 +140,11 @@ class DoseMoments:
 
     def responses(self) -> list[sparse.csr_array] | None:
         """By dose, the slope of `s_i` in `D_j`."""
-        if self._forms is not None:
+        if not self._design.binary:
+            return None
+        if self._forms is not None and len(self._forms[0]) == 1:
             identity = sparse.eye_array(self._design.size, format="csr")
-            parts, weights = [applied(form, identity) for form in self._forms], self.precision
+            parts, weights = [applied(form[0], identity) for form in self._forms], self.precision
         elif self._levels is not None:
             found = self._levels[0].responses(list(range(1, len(self._levels[1]) + 1)))
             if found is None:

@@ -123,7 +123,10 @@ class Slopes(Estimand):
 
     @cached_property
     def own_treatment_gaps(self) -> list[float]:
-        if any(dose.local for dose in self.moments.doses):
+        if any(
+            dose.local and self.design.treatment in dose.traits.columns
+            for dose in self.moments.doses
+        ):
             return [0.0] * len(self.doses)
         rows, shares = self.target.rows, self.target.shares
         if self.design.binary and self.exact and self.design.assignment.independent:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ class Weights:
     `centred` is `G - X A'G`, `means` is `A'G`, `contrasts` is `a'G` and `loadings` is L, which is 0
     for a column that is not `kept`. `unstable` marks the columns that phi0 made harmful. `spreads`
     is the diagonal of `g'Bg`, where the estimator had to compute it anyway. For sparse columns, L
-    is kept as the product `loadings @ inverse`.
+    is kept as the product `loadings @ root @ root.T`.
     """
 
     effect: Effect = field(repr=False)
@@ -40,7 +40,7 @@ class Weights:
     unstable: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
     rho: float | None = None
     spreads: np.ndarray | None = None
-    inverse: np.ndarray | None = field(default=None, repr=False)
+    root: np.ndarray | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ def apply(weights: Weights, outcomes: np.ndarray) -> Applied:
     means, contrasts = effect.split(residuals)
     # Under Hajek weights L'X = 0, and centring first keeps the digits of an outcome far from 0.
     beta = weights.loadings.T @ (outcomes if effect.ht else residuals)
-    beta = beta if weights.inverse is None else weights.inverse @ beta
+    beta = beta if weights.root is None else weights.root @ (weights.root.T @ beta)
     estimates = contrasts - weights.contrasts @ beta
     if len(beta):
         centred = weights.centred
@@ -98,12 +98,13 @@ def regression(
     if not effect.regressors.dummies:
         _leave_x_alone(effect, moments)
     room = len(columns) - len(effect.picks)
-    independent = partial(orthonormal_basis, gram, importance.sum())
+    parts = columns.parts(importance) if isinstance(columns, Wide) else None
+    independent = partial(orthonormal_basis, gram, importance.sum(), parts=parts)
 
     def solve(allowed: np.ndarray) -> _Solution:
         basis, kept = independent(allowed)
         _check_room(int(kept.sum()), room)
-        return _Solution(moments, basis @ basis.T, kept)
+        return _Solution(moments, basis, kept)
 
     return _weights(effect, columns, means, contrasts, independent, solve, suspects)
 
@@ -124,12 +125,13 @@ def network_dependent(
     product, neighbourhood = multiply(scores)
     product = product if isinstance(product, Wide) else settled(product)
     plain, hac = scores.T @ scores, scores.T @ product
-    independent = partial(orthonormal_basis, plain, effect.signed @ effect.signed)
+    parts = scores.parts(np.ones(len(scores))) if isinstance(scores, Wide) else None
+    independent = partial(orthonormal_basis, plain, effect.signed @ effect.signed, parts=parts)
 
     def solve(allowed: np.ndarray) -> _Solution:
         basis, kept = independent(allowed)
         if not (width := int(kept.sum())):
-            return _Solution(scores, np.zeros_like(plain), kept)
+            return _Solution(scores, np.zeros((len(plain), 0)), kept)
         _check_room(width, effect.units - 2)
         # In this basis g'g is the identity and g'Bg is diagonal.
         eigenvalues, rotation = np.linalg.eigh(basis.T @ hac @ basis)
@@ -144,20 +146,24 @@ def network_dependent(
                 "variance can be driven down without bound. Use small_sample=True, the default; or "
                 'use fewer terms, a smaller bandwidth or kernel="overlap".'
             )
-        inverse = (basis / (1 - rho + rho * eigenvalues)) @ basis.T
-        return _Solution(_moments(effect, scores, product, rho), inverse, kept, rho)
+        root = basis / np.sqrt(1 - rho + rho * eigenvalues)
+        return _Solution(_moments(effect, scores, product, rho), root, kept, rho)
 
     return _weights(effect, columns, means, contrasts, independent, solve, suspects, np.diag(hac))
 
 
 @dataclass(frozen=True, eq=False)
 class _Solution:
-    """`L = moments @ inverse`."""
+    """`L = moments @ inverse`, and `inverse = root @ root.T`."""
 
     moments: Tall
-    inverse: np.ndarray
+    root: np.ndarray
     kept: np.ndarray
     rho: float | None = None
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        return self.root @ self.root.T
 
 
 def _moments(effect: Effect, scores: Any, product: Any, rho: float) -> Tall:
@@ -209,7 +215,7 @@ def _weights(
         unstable &= ~suspects.degenerate | independent()[1]
     loadings, about = found.moments, (found.kept, unstable, found.rho, spreads)
     if isinstance(loadings, Wide):
-        return Weights(effect, c, centred, means, contrasts, loadings, *about, found.inverse)
+        return Weights(effect, c, centred, means, contrasts, loadings, *about, found.root)
     for rows in row_blocks(loadings):
         loadings[rows] = times(loadings[rows], found.inverse)
     return Weights(effect, c, centred, means, contrasts, loadings, *about)

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -81,12 +82,15 @@ def within_blocks(weights: Weights, applied: Applied, kept: np.ndarray, strata: 
     # The weight of a unit's squared residual. `robust` is unbiased also if variances differ.
     plain = c_own**2 * sizes / np.maximum(sizes - 1, 1)
     robust = sizes * c_own**2 - strata.mean(plain)
-    robust = np.maximum(robust, 0) / np.maximum(sizes - 2, 1)
-    weight = np.where((sizes < 3) | absorbed, plain, robust)
+    robust /= np.maximum(sizes - 2, 1)
+    few = (sizes < 3) | absorbed
+    weight = np.where(few, plain, np.maximum(robust, 0))
+    # A unit at an arm outside the contrast takes away what it adds to its block's mean.
+    apart = np.minimum(robust, 0) * ~few * (weights.effect.signed == 0)
     need = weight @ (exact * (1 - 1 / sizes)) + strata.mean(c) ** 2 @ absorbed
     inflated = residuals * np.sqrt(kept * sizes / np.maximum(sizes - 1, 1))[:, None]
     borrowed = borrow(inflated, np.ones(len(c)), ~exact, need)
-    target = c_own**2 / retained + far * (weight - plain)
+    target = c_own**2 / retained + far * (weight + apart - plain)
     excess = target - (c_own / retained) ** 2
     squares = c**2
     probes = np.column_stack([squares, squares / retained])
@@ -113,7 +117,24 @@ def within_blocks(weights: Weights, applied: Applied, kept: np.ndarray, strata: 
         signs=np.append(np.sign(excess), np.ones(len(c))),
         thinning=Thinning(probes, float(rest), float(squares @ retained / squares.sum())),
         shared=between,
+        excess=_Excess(strata, c_own, residuals, few) if weights.effect.picks.size > 2 else None,
     )
+
+
+@dataclass(frozen=True, eq=False)
+class _Excess:
+    """What the first half of `squares` stands for, as a product of two effects' weights."""
+
+    strata: Strata
+    c: np.ndarray
+    residuals: np.ndarray
+    few: np.ndarray
+
+    def __call__(self, other: Any) -> np.ndarray:
+        m, retained, both = self.strata.sizes, self.strata.retained, self.c * other.c
+        robust = (both - self.strata.mean(both)) * m / np.maximum((m - 1) * (m - 2), 1)
+        excess = both * (1 - 1 / retained) / retained + self.strata.far * ~self.few * robust
+        return (excess * self.residuals.T) @ other.residuals
 
 
 def _variances(weights: Weights, strata: Strata) -> tuple[np.ndarray, np.ndarray, float]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import permutations
 from typing import Protocol
 
 import numpy as np
@@ -119,7 +120,13 @@ def _squares(effects: Sequence[Scores]) -> np.ndarray | float:
     if not squares:
         return 0.0
     signed = [one.signs[:, None] * part for one, part in zip(effects, squares, strict=True)]
-    gram = np.hstack(squares).T @ np.hstack(signed)
+    gram, places = np.hstack(squares).T @ np.hstack(signed), side_by_side(squares)
+    for (at, one), (to, other) in permutations(enumerate(effects), 2):
+        if one.excess and other.excess:
+            own = len(squares[at]) // 2
+            gram[places[at], places[to]] += (
+                one.excess(other.excess) - squares[at][:own].T @ signed[to][:own]
+            )
     return (gram + gram.T) / 2
 
 

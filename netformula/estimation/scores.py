@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +36,8 @@ class Scores:
     that are fitted `exact`ly. `independent` is the variance if units were independent. Both are
     outcomes by outcomes. `scale` is the diagonal of C, and `room` is `1 - Q / (n_c - 2)`. With
     blocks, `shared` is the part of the scores that another target in the same blocks can share, and
-    the second half of `squares` comes from it.
+    the second half of `squares` comes from it. With several arms, `excess` takes another effect's,
+    and gives what the first half adds to their covariance.
     """
 
     u: np.ndarray
@@ -48,6 +51,7 @@ class Scores:
     signs: np.ndarray = field(default_factory=lambda: np.zeros(0))
     thinning: Thinning | None = None
     shared: np.ndarray | None = None
+    excess: Callable[[Any], np.ndarray] | None = None
 
     @property
     def diagonal(self) -> np.ndarray:
@@ -74,10 +78,14 @@ def residual_variances(weights: Weights) -> np.ndarray:
     regressors, centred, loadings = weights.effect.regressors, weights.centred, weights.loadings
     variances = regressors.residual_variance.copy()
     if isinstance(centred, Wide):
-        inverse = weights.inverse
-        assert isinstance(loadings, Wide) and inverse is not None
+        root = weights.root
+        assert isinstance(loadings, Wide) and root is not None
+        inverse = root @ root.T
         cross = inverse @ (loadings.T @ regressors.averaging)
-        variances += centred.row_forms(inverse @ (loadings.T @ loadings) @ inverse, centred)
+        # Going through the root keeps the digits that nearly collinear columns would cost.
+        variances += centred.row_forms(
+            root @ (root.T @ (loadings.T @ loadings) @ root) @ root.T, centred
+        )
         variances += 2 * (
             row_dots(centred @ cross, regressors.x) - centred.row_forms(inverse, loadings)
         )

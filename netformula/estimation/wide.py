@@ -12,7 +12,7 @@ from netformula.arrays import row_blocks, row_dots, times
 
 # A column this small beside its parts is what rounding left of their cancelling.
 _CANCELLED = 1e-11
-_ENTRIES_A_BLOCK = 1_000_000
+_ENTRIES_A_BLOCK, _COMPILE_ABOVE = 1_000_000, 50_000_000
 
 
 @dataclass(eq=False)
@@ -71,10 +71,14 @@ class Wide:
         mixed = 2 * (part.T @ weighted) + self.v @ (self.u.T @ weighted)
         return np.maximum(weights @ part.power(2) + row_dots(mixed, self.v), 0)
 
+    def parts(self, weights: np.ndarray) -> np.ndarray:
+        """Return what `squares` would be if the parts of a column did not cancel."""
+        return weights @ self.sparse_part.power(2) + self.v**2 @ (weights @ np.square(self.u))
+
     @property
     def vanished(self) -> np.ndarray:
-        parts = self.sparse_part.power(2).sum(axis=0) + self.v**2 @ np.square(self.u).sum(axis=0)
-        return self.squares(np.ones(len(self))) <= _CANCELLED * parts
+        ones = np.ones(len(self))
+        return self.squares(ones) <= _CANCELLED * self.parts(ones)
 
     def row_forms(self, middle: np.ndarray, other: Wide) -> np.ndarray:
         """Return the diagonal of `self @ middle @ other.T`. This one has few entries a row."""
@@ -102,10 +106,22 @@ class _Transposed:
         own = self.wide
         if isinstance(other, np.ndarray):
             return (other.T @ own).T
-        gram = (own.sparse_part.T.tocsr() @ other.sparse_part).toarray()
+        gram = _product(own.sparse_part.T.tocsr(), other.sparse_part)
         gram += (own.T @ other.u) @ other.v.T + own.v @ (own.u.T @ other.sparse_part)
         gram[own.vanished] = gram[:, other.vanished] = 0
         return gram
+
+
+def _product(left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
+    if left.nnz * right.nnz < _COMPILE_ABOVE * right.shape[0]:
+        return (left @ right).toarray()
+    from netformula.estimation.wide_loops import add_products
+
+    total = np.zeros((left.shape[0], right.shape[1]))
+    add_products(
+        left.indptr, left.indices, left.data, right.indptr, right.indices, right.data, total
+    )
+    return total
 
 
 Tall: TypeAlias = np.ndarray | Wide

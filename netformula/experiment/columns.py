@@ -149,7 +149,7 @@ def factors_of(columns: Columns, data: Mapping[str, Column]) -> Columns:
     """Return the data's columns inside dynamic terms, so that their balance is checked too."""
     inside = {name for node in columns.nodes.values() for name in node.traits.columns}
     recipes = []
-    for name in sorted(inside - {columns.estimand.design.treatment, *columns.names}):
+    for name in sorted(inside - {*columns.estimand.design.names, *columns.names}):
         column = data[name]
         values = np.asarray(column.codes if column.numbers is None else column.numbers, float)
         if (known := np.isfinite(values)).any():

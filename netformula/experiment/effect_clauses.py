@@ -87,7 +87,7 @@ def compile_subgroups(
 def _categories(raw: Compiler, expr: Expr) -> tuple[np.ndarray, list[str]]:
     value = raw.as_categories(expr)
     if value.node.dynamic:
-        own = raw.scope.treatment
+        own = raw.scope.treatments_in(expr)[0]
         raise expr.error(
             f"by= cannot depend on the treatment `{own}`. {AFTER_THE_FACT}. For a spillover on the "
             f"treated and on the untreated, write exposure=({own}, any_nbr({own})), "

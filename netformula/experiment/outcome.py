@@ -78,15 +78,16 @@ class Measure:
             {normal_name(name.name) for name in self._scope.columns_in(expr, skip)}
             for skip in ((), ("-", "/") + ("among",) * (role != "outcome"))
         )
-        self._guarded = (leading or self._names) - {self._scope.treatment}
+        self._guarded = (leading or self._names) - set(self._scope.treatments_in(expr))
         self._scope.outcomes.update(self._names)
         value = compiler.value(expr)
         if isinstance(value, Categorical) and not _reads_as_numbers(value):
             raise expr.error(self._not_numbers(value))
         node = compiler.number(expr)
         if node.dynamic and role == "outcome":
+            drawn = self._scope.treatments_in(expr)[0]
             raise expr.error(
-                f"The outcome cannot be computed from the treatment `{self._scope.treatment}`. To "
+                f"The outcome cannot be computed from the treatment `{drawn}`. To "
                 "state how it was assigned, write a design such as Bernoulli(0.5) after the `~`."
             )
         self.values = node.at(self._scope.observed).copy()

@@ -131,7 +131,7 @@ def compile_variables(
     bandwidth = None
     if "bandwidth" in clauses and clauses["bandwidth"].text.strip("'\"") != "auto":
         bandwidth = raw.whole(clauses["bandwidth"], "bandwidth", 0, 1_000_000)
-    used = sorted(exposure.traits.columns - {scope.treatment})
+    used = sorted(exposure.traits.columns - {one.name for one in scope.treatments})
     return Variables(
         names=[name.replace("`", "") for name in outcome.outcomes],
         outcomes=outcomes,
@@ -171,13 +171,17 @@ def _exposure(
     program: Program, raw: Compiler, outcome: Outcome
 ) -> tuple[Exposure, dict[str, Node]]:
     """Return the exposure, and its parts as doses if the effects are slopes."""
-    name, expr = raw.scope.treatment, program.clauses.get("exposure", program.clauses.get("slope"))
+    expr = program.clauses.get("exposure", program.clauses.get("slope"))
     if expr is None:
-        plain = name.isidentifier() and name not in ("and", "or", "not")
-        expr = parse_expression(name if plain else f"`{name}`")
+        names = [_quoted(one.name) for one in raw.scope.treatments]
+        expr = parse_expression(names[0] if len(names) == 1 else f"({', '.join(names)})")
     outcome.forbid(expr, "in the exposure", "An exposure is a function of the treatment alone.")
     doses = compile_doses(raw, expr) if "slope" in program.clauses else {}
     return Exposure(raw, expr), doses
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() and name not in ("and", "or", "not") else f"`{name}`"
 
 
 def _handle_missing(target: Target, filled: dict[str, Column], rule: str, scope: Scope) -> Target:

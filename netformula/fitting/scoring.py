@@ -53,7 +53,10 @@ def fit_effect(draw: Realisation, at: int, estimator: Estimator, kernel: str) ->
         return product, float(b.row_sums.mean())
 
     wide = isinstance(draw.experiment.columns.static, Wide) and kernel == "uniform"
-    weights = weigh(draw.columns, at, estimator, multiply, wide and draw.dependence.keeps_sparse)
+    corrected = estimator.small_sample and estimator.variance == "hac"
+    blocked = corrected and draw.dependence.local and draw.dependence.strata is not None
+    lean = wide and draw.dependence.keeps_sparse
+    weights = weigh(draw.columns, at, estimator, multiply, lean, complete=blocked)
     applied = adjustment.apply(weights, draw.outcomes)
     scores = _scores(draw, at, estimator, weights, applied)
     explained = scores.diagonal <= _EXPLAINED * (np.square(weights.c) @ np.square(draw.outcomes))

@@ -17,13 +17,23 @@ Multiply = Callable[[Regressors, Tall], tuple[Tall, float]]
 
 
 def weigh(
-    columns: Normalised, at: int, estimator: Estimator, multiply: Multiply, lean: bool = False
+    columns: Normalised,
+    at: int,
+    estimator: Estimator,
+    multiply: Multiply,
+    lean: bool = False,
+    complete: bool = False,
 ) -> Weights:
-    """Return c, for which the estimate of one effect is `c'Y`. If `lean`, dummies stay sparse."""
+    """Return c, for which the estimate of one effect is `c'Y`.
+
+    If `lean`, dummies stay sparse. If `complete`, units outside the contrast get residuals too.
+    """
     matrix, ht = columns.matrix(at, estimator), estimator.weights == "ht"
     matrix = matrix if lean else dense(matrix)
     regression = estimator.method != "nd" and matrix.shape[1] > 0
-    effect = columns.exposed.effect(at, ht, regression or (ht and estimator.small_sample))
+    effect = columns.exposed.effect(
+        at, ht, complete or regression or (ht and estimator.small_sample)
+    )
     if not matrix.shape[1]:
         return adjustment.unadjusted(effect)
     suspects = columns.suspects(at, estimator)

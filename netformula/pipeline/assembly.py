@@ -42,7 +42,7 @@ def setting_of(experiment: Experiment) -> Setting:
         design=_unquoted(design.assignment.description),
         design_assumed=design.assumed,
         independent=design.assignment.independent,
-        clustered=design.assignment.clusters is not None,
+        clustered=design.stated_groups is not None,
         exact_propensities=estimand.exact,
         draws=design.draws,
         seed=design.seed,
@@ -64,6 +64,7 @@ def setting_of(experiment: Experiment) -> Setting:
         groups=[subgroups.labels[group or 0] for group in groups] if subgroups else [],
         sizes=[len(experiment.each[part].rows) for part, _, _ in experiment.places],
         takeup=variables.takeup_name,
+        statements=[_unquoted(text) for text in design.statements],
         unit_weights=estimand.target.weighting,
         **estimand.described(),
     )

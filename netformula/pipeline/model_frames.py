@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from netformula.compiler.affine import expand_products, linearise
+from netformula.compiler.affine import expand_products, linearise, linearise_in_state
 from netformula.errors import MissingAttribute, NetformulaError, check_whole
 from netformula.estimands.estimand import Estimand
 from netformula.estimands.levels import Levels
@@ -30,7 +30,7 @@ def explain(experiment: Experiment, setting: Setting) -> Explanation:
         if at not in columns.nodes:
             rows.append((name, False, False, "centred (static)"))
             continue
-        affine = linearise(columns.nodes[at], np.full(experiment.design.size, 0.5)) is not None
+        affine = linearise_in_state(columns.nodes[at], experiment.design.chances, 0) is not None
         rows.append(
             (name, True, affine, f"phi0, {'exact' if columns.exact()[at] else 'simulated'}")
         )

@@ -106,6 +106,8 @@ def readings(facts: Facts, alpha: float = 0.05) -> list[str]:
 
 def design(setting: Setting) -> str:
     assumed = ", assumed from the observed share as no design was given" * setting.design_assumed
+    if len(setting.statements) > 1:
+        return "; then ".join(setting.statements)
     return f"{setting.treatment} ~ {setting.design}{assumed}"
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from netformula.errors import count
+from netformula.report import prose
 from netformula.report.document import Cell, Document, Grid, decimals_for, figure, number
 from netformula.report.printable import Report
 from netformula.results.inference import check_alpha, critical_value
@@ -131,8 +132,9 @@ class Simulation(Report, kind="simulation"):
             at * len(self._labels): f"{label}, true effect {number(self._truth[at], decimals)}"
             for at, label in enumerate(setting.labels)
         }
+        design = prose.design(setting) if len(setting.statements) > 1 else setting.design
         notes = [
-            f"{count(len(self._estimates), 'draw')} from {setting.design}; {setting.nobs:,} units; "
+            f"{count(len(self._estimates), 'draw')} from {design}; {setting.nobs:,} units; "
             f"bandwidth {setting.bandwidth}. Oracle SE is the standard deviation over draws. "
             "Coverage is of 95% intervals, with the oracle SE and with the estimated one."
         ]

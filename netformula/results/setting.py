@@ -52,6 +52,7 @@ class Setting(Stored, kind="setting"):
     takeup: str = ""
     stage: str = ""
     unit_weights: str = ""
+    statements: list[str] = field(default_factory=list)
 
     @property
     def effects(self) -> list[str]:

@@ -1,5 +1,7 @@
 """Slopes, against all 2^n assignments of small experiments and against dense algebra."""
 
+import itertools
+
 import numpy as np
 import oracle
 import pandas as pd
@@ -171,3 +173,69 @@ def test_clustered_treatment_declared_as_coin_flips_is_noticed():
     data = pd.DataFrame({"D": rng.integers(2, size=100)[group], "Y": rng.normal(size=600)})
     result = nf.fit(spec("1", "slope=nbr_mean(D)"), data, a)
     assert any("varies 5.00 times as much" in text for text in result.warnings)
+
+
+def stage_chances(kind):
+    """Return every assignment of 6 units in 3 villages, as columns by name, and its probability."""
+    found = []
+    for sat in {*itertools.permutations([0.25, 0.25, 0.6] if kind == "coins" else [0.5, 0.5, 1])}:
+        for d in itertools.product([0, 1], repeat=6):
+            p, d = np.repeat(sat, 2), np.array(d)
+            chance = np.where(d, p, 1 - p).prod()
+            if kind == "counts":
+                chance = np.maximum(1 - abs(d[::2] + d[1::2] - 2 * p[::2]), 0) / (
+                    1 + (d[::2] != d[1::2])
+                )
+                chance = chance.prod()
+            found.append(({"sat": p, "D": d}, chance / 3))
+    return found
+
+
+def arm_chances(cluster):
+    tickets = [0, 1, 2] if cluster else [0, 0, 1, 1, 2, 2]
+    orders = sorted({*itertools.permutations(tickets)})
+    return [({"D": np.repeat(order, 1 + cluster)}, 1 / len(orders)) for order in orders]
+
+
+@pytest.mark.parametrize(
+    ("design", "every"),
+    [
+        ("sat ~ Complete(cluster=v); D ~ Bernoulli(sat)", stage_chances("coins")),
+        ("sat ~ Complete(cluster=v); D ~ Complete(by=v, share=sat)", stage_chances("counts")),
+        ("D ~ Complete()", arm_chances(False)),
+        ("D ~ Complete(cluster=v)", arm_chances(True)),
+    ],
+    ids=["coins", "counts", "arms", "clusters"],
+)
+def test_affine_moments_are_exact_under_arms_and_stages(design, every):
+    a, x = A[3:, 3:], X[3:]
+    every = [(drawn, chance) for drawn, chance in every if chance]
+    chances = np.array([chance for _, chance in every])
+    dose = np.array([a @ (drawn["D"] == 1) + x * drawn.get("sat", 0) for drawn, _ in every])
+    term = np.array([a @ a @ (x * drawn["D"] ** 2) for drawn, _ in every])
+    text = "nbr_sum(D == 1)" + " + X * sat" * ("sat" in design)
+    data = pd.DataFrame(every[len(every) // 2][0]).assign(X=x, Y=x, v=np.arange(6) // 2)
+    model = nf.Model(f"{design}; Y ~ nbr_sum(X * D ** 2, order=2) | slope={text}", data, a)
+    assert "simulated" not in model.explain()
+    estimand, rows = model._compiled.experiment.estimand, model.target.to_numpy()
+    gaps = dose - chances @ dose
+    np.testing.assert_array_equal(rows, chances @ gaps**2 > 1e-12)
+    np.testing.assert_allclose(1 / estimand.precision[:, 0, 0], (chances @ gaps**2)[rows])
+    gaps, term = gaps[:, rows], term[:, rows]
+    normalised = term - gaps * (chances @ (gaps * term)) / (chances @ gaps**2)
+    np.testing.assert_allclose(
+        model.auxiliary().iloc[:, 0], normalised[len(every) // 2], atol=1e-10
+    )
+
+
+def test_counts_that_are_rounded_at_random_add_their_own_variance():
+    village, a = np.arange(12) // 3, np.kron(np.eye(2), A[3:, 3:])
+    data = pd.DataFrame({"v": village, "sat": np.where(village < 2, 0.2, 0.5), "Y": RNG.random(12)})
+    data["D"] = [0, 0, 0, 1, 0, 0, 1, 0, 0, 1, 1, 0]
+    text = "sat ~ Complete(cluster=v); D ~ Complete(by=v, share=sat); Y ~ 1 | slope=nbr_sum(D)"
+    estimand = nf.Model(text, data, a)._compiled.experiment.estimand
+    assert estimand.exact and estimand.design.assignment.stages()[1].urns.rounded
+    doses = a @ estimand.design.treated(estimand.design.sampler.draw(0, 0, 0, 100_000))
+    squares = np.square(doses - doses.mean(axis=1, keepdims=True))
+    gaps = 1 / estimand.precision[:, 0, 0] - squares.mean(axis=1)
+    assert (np.abs(gaps) < 4 * squares.std(axis=1) / np.sqrt(100_000)).all()

@@ -128,3 +128,20 @@ def test_independent_draws_show_no_ties(p):
 def test_a_single_block_changes_nothing():
     data = blocks(60, 20, 60)
     assert_same(*(nf.fit(spec("X", "", d), data, None) for d in ("Complete()", "Bernoulli(1 / 3)")))
+
+
+@pytest.mark.filterwarnings("ignore::netformula.NetformulaWarning")
+def test_matched_triples_give_the_covariance_of_their_differences():
+    """The third arm's large effect must not enter a contrast of the other two."""
+    rng = np.random.default_rng(0)
+    arm = rng.permuted(np.tile([0, 1, 2], (400, 1)), axis=1)
+    y = 3 * rng.normal(size=(400, 1)) + rng.normal(size=(400, 3)) + 10 * (arm == 2)
+    data = pd.DataFrame({"arm": arm.ravel(), "Y": y.ravel(), "block": np.arange(1200) // 3})
+    by_arm = np.take_along_axis(y, arm.argsort(axis=1), axis=1)
+    wanted = np.cov((by_arm[:, 1:] - by_arm[:, :1]).T) / 400
+    text = "arm ~ Complete(by=block); Y ~ 1"
+    both, alone = nf.fit(text, data, None), nf.fit(text, data, None, contrast=(1, 0))
+    assert alone.bse.item() == pytest.approx(both.bse.iloc[0])
+    assert both.cov_params().iloc[0, 1] == pytest.approx(wanted[0, 1])
+    # Small blocks keep a part of their floor, so the variances may be a little larger.
+    assert (np.abs(both.bse / np.sqrt(np.diag(wanted)) - 1.035) < 0.035).all()

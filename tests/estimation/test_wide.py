@@ -74,3 +74,10 @@ def test_every_design_and_kernel(monkeypatch, design, exposure, kernel):
         monkeypatch, spec(TERMS, f"exposure={exposure}", design), data, kernel=kernel
     )
     assert_alike(lean.fit(), dense.fit())
+
+
+def test_the_compiled_product_and_nearly_collinear_columns(monkeypatch):
+    monkeypatch.setattr("netformula.estimation.wide._COMPILE_ABOVE", 0)
+    lean, dense = both(monkeypatch, spec("C(v) + I(X + 3000) + I((X + 3000) ** 2)"))
+    assert "I((X + 3000) ** 2)" in lean.fit().adjustment
+    np.testing.assert_allclose(with_df(lean.fit()), with_df(dense.fit()), rtol=1e-6)
