@@ -31,7 +31,13 @@ TERMS = (
     "factor(children) + cut(age, c(0, 30, 50, Inf)) + nbr_mean(D) + rating",
     "D * score + nbr_sum(D) + degree() + C(village)",
 )
-EXPOSURES = ("D", "majority(D)", "nbr_mean(D) >= 0.5", "(D, majority(D))")
+EFFECTS = (
+    *(f"exposure={one}" for one in ("D", "majority(D)", "nbr_mean(D) >= 0.5", "(D, majority(D))")),
+    "slope=nbr_mean(D)",
+    "slope=(D, nbr_sum(D))",
+    "exposure=D, by=female",
+    "exposure=D, takeup=attended, unit_weights=rating",
+)
 
 
 def covariates(n: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -68,12 +74,13 @@ def clean_fit(seed: int) -> list[str]:
     latent += rng.normal(size=n)
     y = [latent, np.exp(latent / 2), latent > 1, rng.poisson(np.exp(latent / 3))][rng.integers(4)]
     data = data.assign(D=d, Y=np.where(rng.random(n) < rng.choice([0, 0.1]), np.nan, y))
+    data["attended"] = d * (rng.random(n) < 0.7)
     pairs = np.transpose(sparse.triu(graph).nonzero()) + 1
     form = rng.integers(3)
     network = [graph, pd.DataFrame(pairs, columns=["a", "b"]), nx.Graph(pairs.tolist())][form]
     data = data.sample(frac=1, random_state=seed) if form else data
-    exposure = "D" if "Cluster" in design else rng.choice(EXPOSURES)
-    spec = f"D ~ {design}; Y ~ {rng.choice(TERMS)} | exposure={exposure}"
+    effects = "exposure=D" if "Cluster" in design else rng.choice(EFFECTS)
+    spec = f"D ~ {design}; Y ~ {rng.choice(TERMS)} | {effects}"
     options = {"method": str(rng.choice(["nd", "nd", "fisher", "lin"])), "draws": 1_000}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", nf.NetformulaWarning)

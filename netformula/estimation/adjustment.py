@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from netformula.arrays import row_blocks, settled, times
 from netformula.errors import NetformulaError
@@ -133,6 +134,10 @@ def network_dependent(
         if not (width := int(kept.sum())):
             return _Solution(scores, np.zeros((len(plain), 0)), kept)
         _check_room(width, effect.units - 2)
+        if small_sample and isinstance(scores, Wide):
+            rho, floor = _uncapped(width, neighbourhood, len(scores))
+            if (root := _root_above(plain, hac, kept, rho, floor)) is not None:
+                return _Solution(_moments(effect, scores, product, rho), root, kept, rho)
         # In this basis g'g is the identity and g'Bg is diagonal.
         eigenvalues, rotation = np.linalg.eigh(basis.T @ hac @ basis)
         basis = basis @ rotation
@@ -226,10 +231,28 @@ def overfitting_load(columns: int, neighbourhood: float, size: int) -> float:
     return SHRINKAGE * columns * max(neighbourhood - 1, 0) / size
 
 
-def _shrinkage(columns: int, neighbourhood: float, size: int, least: float) -> float:
-    """Return `rho = 1 / (1 + x^2)`, capped to keep `g'Kg >= f g'g`."""
+def _uncapped(columns: int, neighbourhood: float, size: int) -> tuple[float, float]:
+    """Return `rho = 1 / (1 + x^2)`, and the f of `g'Kg >= f g'g`."""
     x = overfitting_load(columns, neighbourhood, size)
-    rho, floor = 1 / (1 + x**2), min(0.5, x**0.5)
+    return 1 / (1 + x**2), min(0.5, x**0.5)
+
+
+def _root_above(
+    plain: np.ndarray, hac: np.ndarray, kept: np.ndarray, rho: float, floor: float
+) -> np.ndarray | None:
+    """Return a root of `(g'Kg)^-1` if rho needs no cap. Factors cost less than eigenvalues."""
+    inner = np.ix_(kept, kept)
+    mixed = (1 - rho) * plain[inner] + rho * hac[inner]
+    if lapack.dpotrf(mixed - floor * plain[inner])[1]:
+        return None
+    root = np.zeros((len(kept), len(mixed)))
+    root[kept] = lapack.dtrtri(lapack.dpotrf(mixed)[0])[0]
+    return root
+
+
+def _shrinkage(columns: int, neighbourhood: float, size: int, least: float) -> float:
+    """Return rho, capped to keep `g'Kg >= f g'g`."""
+    rho, floor = _uncapped(columns, neighbourhood, size)
     return float(min(rho, (1 - floor) / (1 - least)) if least < floor else rho)
 
 

@@ -12,7 +12,7 @@ from netformula.arrays import row_blocks, row_dots, times
 
 # A column this small beside its parts is what rounding left of their cancelling.
 _CANCELLED = 1e-11
-_ENTRIES_A_BLOCK, _COMPILE_ABOVE = 1_000_000, 50_000_000
+_ENTRIES_A_BLOCK, _COMPILE_ABOVE = 1_000_000, 5_000_000
 
 
 @dataclass(eq=False)

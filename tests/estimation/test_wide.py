@@ -27,7 +27,8 @@ def both(monkeypatch, text, data=DATA, **options):
 
 
 def assert_alike(lean, dense):
-    np.testing.assert_allclose(with_df(lean), with_df(dense), rtol=1e-7)
+    """Columns are kept until 1e-10 of them is left, where rounding alone reaches 1e-6."""
+    np.testing.assert_allclose(with_df(lean), with_df(dense), rtol=1e-6)
     assert lean.diagnostics().dropped == dense.diagnostics().dropped
     np.testing.assert_allclose(lean.adjustment, dense.adjustment, rtol=1e-6, atol=1e-8)
     pd.testing.assert_frame_equal(lean.diagnostics().balance, dense.diagnostics().balance)
