@@ -50,9 +50,8 @@ class Exposure:
         self.is_tuple = len(items) > 1
         self._parts = [_part(compiler, item) for item in items]
         first = compiler.value(items[0])
-        self.is_ordered = not self.is_tuple and (
-            not isinstance(first, Categorical) or first.ordered
-        )
+        ranked = not isinstance(first, Categorical) or first.ordered
+        self.is_ordered = not self.is_tuple and (ranked or scope.calls(scope.resolve(expr), "cut"))
         self.nodes = [part.node for part in self._parts]
         self.traits = Traits.join(self.nodes)
         self.text = expr.text

@@ -30,6 +30,9 @@ def note_slips(program: Program, raw: BaseCompiler, recipes: list[Recipe]) -> No
         _sum_of_exposures(raw, program.clauses["exposure"])
     elif "slope" not in program.clauses:
         _spillover_without_exposure(scope, program.terms, recipes)
+    for name in ("slope", "by"):
+        if name in program.clauses:
+            _terms_in_a_clause(scope, name, program.clauses[name])
     if "by" not in program.clauses:
         _interaction_as_subgroups(scope, program)
 
@@ -168,3 +171,18 @@ def _interaction_as_subgroups(scope: Scope, program: Program) -> None:
                 f"subgroup and their difference, add the clause `by={name}`; to adjust in this "
                 "way, pass interact=True."
             )
+
+
+def _terms_in_a_clause(scope: Scope, name: str, expr: Expr) -> None:
+    """Catch `slope=D + nbr_mean(D)` and `by=female * urban`, which are arithmetic."""
+    if not isinstance(expr, Chain) or not set(expr.operators) <= {"+", "*"}:
+        return
+    if not all(any(scope.columns_in(child)) for child in expr.children):
+        return
+    parts = ", ".join(child.text for child in expr.children)
+    if name == "by" or all(map(scope.uses_treatment, expr.children)):
+        each = "a subgroup of each combination" if name == "by" else "a slope in each"
+        scope.note(
+            f"In {name}=, `{expr.text}` is computed as one number. For {each}, write "
+            f"{name}=({parts}); for that one number, I({expr.text})."
+        )

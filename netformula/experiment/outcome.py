@@ -101,16 +101,21 @@ class Measure:
         if all(isinstance(level, int | float) for level in levels):
             fix = "Write it without C() or factor(), or compare it with a threshold."
         elif len(levels) == 2 and yes:
-            fix = f"For a yes-or-no outcome write I({self.expr.text} == {yes[0]!r}) ~ ..."
+            test = f"I({self.expr.text} == {yes[0]!r})"
+            fix = f"For a yes-or-no {self._role} write {self._placed(test)}"
         else:
             fix = (
                 "Set any value that means no answer to missing. Then give each value a number, or "
-                f'for the share with one of them write I({self.expr.text} == "value") ~ ...'
+                "for the share with one of them write "
+                + self._placed(f'I({self.expr.text} == "value")')
             )
         return (
             f"The {self._role} `{self.text}` holds text or categories ({examples(levels, 3)}), and "
             f"it must be a number. {fix}"
         )
+
+    def _placed(self, text: str) -> str:
+        return f"{text} ~ ..." if self._role == "outcome" else f"takeup={text}"
 
     def _blanked(self) -> list[np.ndarray]:
         """Return the units that each part of the outcome's expression sets to missing."""

@@ -159,6 +159,12 @@ def compile_terms(program: Program, raw: Compiler) -> Terms:
 
 def _with_takeup(target: Target, takeup: Measure, scope: Scope) -> Target:
     if (unknown := target.mask & np.isnan(takeup.values)).any():
+        untreated = target.mask & (scope.observed == 0)
+        if untreated.any() and unknown[untreated].all():
+            raise takeup.expr.error(
+                f"The take-up `{takeup.text}` is missing for every untreated unit. If they had no "
+                "way to take the treatment up, fill in 0 for them."
+            )
         scope.note(
             f"The take-up `{takeup.text}` is missing for {scope.name_units(unknown)}, which leave "
             "the target. That biases the estimate if treatment decides whose is recorded. For a "

@@ -224,6 +224,7 @@ def test_adjusted_pvalues():
         ("Y ~ X | takeup=(W, weak)", "names one variable"),
         ("Y ~ X | takeup=0 * W", "Take-up does not differ at all"),
         ("Y ~ X | takeup=g", "take-up `g` holds text"),
+        ("Y ~ X | takeup=ifelse(D == 1, W, NA)", "missing for every untreated unit"),
         ("cbind(Y, V) ~ V", "outcome `V` cannot be used"),
         ("cbind(Y, Y) ~ 1", "given twice"),
         ("c(Y, V) ~ 1", r"cbind\(Y, V\)"),
@@ -248,6 +249,10 @@ def test_what_a_model_lacks_is_explained(result):
         fit("Y ~ 1", weights=DATA["p"])
     with warns("add the clause `by=weak`"):
         fit("Y ~ D * weak")
+    with warns(r"write slope=\(D, nbr_mean\(D\)\)"):
+        fit("Y ~ 1 | slope=D + nbr_mean(D)")
+    with warns(r"write by=\(W, weak\)"):
+        fit("Y ~ 1 | by=W + weak")
 
 
 def test_everything_together_can_be_studied_shown_and_stored():
@@ -287,5 +292,8 @@ def test_ordered_levels_plot_as_a_curve():
     x, y = result.plot().lines[0].get_data()
     np.testing.assert_allclose([x, y], [[0, 1, 2], [0, *result.params]])
     np.testing.assert_allclose(result.plot(kind="means").lines[0].get_ydata(), result.means["mean"])
+    assert (
+        fit("Y ~ X | exposure=cut(nbr_sum(D), c(-1, 0, 1, Inf))").plot().get_xlabel()[:3] == "cut"
+    )
     with refuses("three or more ordered levels"):
         fit("Y ~ X").plot(kind="curve")
