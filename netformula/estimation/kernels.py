@@ -2,22 +2,15 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
-from netformula.errors import NetformulaError
-from netformula.limits import require_memory
 from netformula.network.distances import Distances
 from netformula.network.graph import pattern
-from netformula.network.reach import PAIR_BUDGET, Reach, StoredReach, estimate_pairs, reach, within
-from netformula.progress import interruptibly
-
-PSD_LIMIT = 10_000
-_SLOW = 1_500
+from netformula.network.reach import Reach, StoredReach, reach
 
 
 class Kernel(Protocol):
@@ -115,7 +108,10 @@ class Overlap:
 
 
 class PositivePart:
-    """The uniform kernel with its negative eigenvalues set to 0 (Gao and Ding 2023)."""
+    """The uniform kernel with its negative eigenvalues set to 0 (Gao and Ding 2023).
+
+    Small components are exact, and large ones are within `lanczos.TOLERANCE`.
+    """
 
     name = "psd"
 
@@ -126,64 +122,34 @@ class PositivePart:
         rows: np.ndarray,
         shared: sparse.csr_array | None,
     ) -> None:
-        adjacency = distances.adjacency
-        # Refuse before listing pairs where that is already hopeless.
-        _check_size(_components(adjacency[rows][:, rows])[1].max() if bandwidth else 1)
-        if (pairs := estimate_pairs(adjacency, bandwidth, rows, shared)) > PAIR_BUDGET:
-            require_memory(40 * pairs, 'kernel="psd"', 'Use kernel="overlap".')
-        uniform = within(adjacency, bandwidth, rows, shared)[:, rows]
-        labels, sizes = _components(uniform)
-        _check_size(sizes.max())
-        require_memory(
-            8.0 * sizes.sum() + 40.0 * sizes.max() ** 2, 'kernel="psd"', 'Use kernel="overlap".'
-        )
-        order = np.lexsort((labels, sizes))
-        uniform = uniform[order][:, order].tocoo()
-        # Components of one size are stacked, so that thousands of small ones cost one call.
-        self._stacks = []
-        self.row_sums = np.empty(len(rows))
-        for size, start, units in zip(
-            *np.unique(sizes[order], return_index=True, return_counts=True), strict=True
-        ):
-            inside = (uniform.row >= start) & (uniform.row < start + units)
-            i, j = uniform.row[inside] - start, uniform.col[inside] - start
-            stack = np.zeros((units // size, size, size))
-            stack[i // size, i % size, j % size] = 1
-            clip = partial(_clip_eigenvalues, stack)
-            stack = interruptibly(clip) if size > _SLOW else clip()
-            members = order[start : start + units].reshape(-1, size)
-            self._stacks.append((members, stack))
-            self.row_sums[members] = stack.sum(axis=2)
+        from netformula.estimation.positive_part import split
+
+        self._size = len(rows)
+        self._small, self._large = split(distances, bandwidth, rows, shared)
+
+    def expect(self, fits: int) -> None:
+        """Prepare for so many fits, which may repay the cost of a dense matrix."""
+        if self._large is not None:
+            self._large.expect(fits)
 
     def gram(self, values: np.ndarray) -> np.ndarray:
-        return values.T @ self.multiply(values)
+        gram = values.T @ self._small.multiply(values)
+        if self._large is not None:
+            gram += self._large.gram(values)
+        return (gram + gram.T) / 2
 
     def multiply(self, values: np.ndarray) -> np.ndarray:
-        product = np.empty_like(values)
-        for members, stack in self._stacks:
-            product[members] = stack @ values[members]
+        product = self._small.multiply(values)
+        if self._large is not None:
+            product += self._large.multiply(values)
         return product
 
-
-def _components(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """Return each unit's component, and that component's size."""
-    labels = csgraph.connected_components(matrix, directed=False)[1]
-    return labels, np.bincount(labels)[labels]
-
-
-def _check_size(largest: int) -> None:
-    if largest > PSD_LIMIT:
-        raise NetformulaError(
-            f'kernel="psd" needs a dense matrix for each connected component, and one has at least '
-            f'{largest:,} target units; the limit is {PSD_LIMIT:,}. Use kernel="overlap", which is '
-            "also positive semi-definite and stays sparse."
-        )
-
-
-def _clip_eigenvalues(stack: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(stack)
-    vectors *= np.sqrt(np.maximum(values, 0))[:, None, :]
-    return np.matmul(vectors, vectors.transpose(0, 2, 1), out=stack)
+    @cached_property
+    def row_sums(self) -> np.ndarray:
+        sums = self._small.row_sums(self._size)
+        if self._large is not None:
+            sums += self._large.multiply(np.ones((self._size, 1)))[:, 0]
+        return sums
 
 
 KERNELS = ("uniform", "overlap", "psd")

@@ -173,3 +173,23 @@ def sum_rows(indptr: np.ndarray, indices: np.ndarray, values: np.ndarray) -> np.
     for row in range(len(sums)):
         _add_rows(values, indices[indptr[row] : indptr[row + 1]], sums[row])
     return sums
+
+
+@compiled
+def sum_entries(indptr: np.ndarray, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Multiply one column by a stored 0/1 matrix. Four running sums keep the processor busy."""
+    sums, column = np.empty((len(indptr) - 1, 1)), values.ravel()
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    for row in range(len(sums)):
+        at, last = np.uint64(indptr[row]), np.uint64(indptr[row + 1])
+        a = b = c = d = 0.0
+        while at + four <= last:
+            a += column[np.uint64(indices[at])]
+            b += column[np.uint64(indices[at + one])]
+            c += column[np.uint64(indices[at + two])]
+            d += column[np.uint64(indices[at + three])]
+            at += four
+        for entry in range(at, last):
+            a += column[np.uint64(indices[entry])]
+        sums[row, 0] = (a + b) + (c + d)
+    return sums

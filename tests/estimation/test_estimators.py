@@ -251,14 +251,6 @@ def test_no_variance_at_all_is_an_error():
         nf.fit(spec("C(X)", ""), data, None)
 
 
-def test_psd_refuses_a_large_component():
-    n = 10_001
-    edges = pd.DataFrame({"a": range(n - 1), "b": range(1, n)})
-    data = pd.DataFrame({"D": np.arange(n) % 2, "Y": np.sin(np.arange(n))})
-    with refuses('10,001 target units; the limit is 10,000. Use kernel="overlap"'):
-        nf.fit(spec("1", ""), data, edges, kernel="psd", bandwidth=2)
-
-
 def leung(a, radius):
     a = (a + a.T) > 0
     labels = csgraph.connected_components(a)[1]
