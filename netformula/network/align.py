@@ -30,17 +30,25 @@ def align(network: Any, units: Units) -> Graph:
     """Match one network to the units, and add any doubts to their notes."""
     if network is None:
         return Graph(sparse.csr_array((units.size, units.size)), None, False)
-    libraries = {kind.__module__.partition(".")[0] for kind in type(network).__mro__}
-    if "networkx" in libraries:
-        network = graph_network(from_networkx(network))
-    elif "igraph" in libraries:
-        network = graph_network(from_igraph(network))
-    elif is_frame(network):
-        network = _from_frame(network)
+    network = recognised(network)
     if isinstance(network, Network):
         return _align_edges(network, units)
-    if sparse.issparse(network) or isinstance(network, np.ndarray) or "sparse" in libraries:
-        return _align_matrix(network, units)
+    return _align_matrix(network, units)
+
+
+def recognised(network: Any) -> Any:
+    """Return one network of any form as a `Network`, or as the matrix that it is."""
+    libraries = {kind.__module__.partition(".")[0] for kind in type(network).__mro__}
+    if "networkx" in libraries:
+        return graph_network(from_networkx(network))
+    if "igraph" in libraries:
+        return graph_network(from_igraph(network))
+    if is_frame(network):
+        return _from_frame(network)
+    if sparse.issparse(network) or isinstance(network, Network | np.ndarray):
+        return network
+    if "sparse" in libraries:
+        return network
     raise NetformulaError(
         f"A {type(network).__name__} is not a network. Pass an nf.Network, a two-column frame of "
         "edges, a square matrix, a networkx or igraph graph, a dict of these, or None. Read a "
@@ -82,7 +90,7 @@ def _align_matrix(given: Any, units: Units) -> Graph:
 
 def _align_edges(network: Network, units: Units) -> Graph:
     found = match(network, units)
-    graph = _clean(network, found, units)
+    graph = clean(network, found, units)
     _note(units, *network._notes, found.doubt)
     if found.names is not None:
         listed = (found.sources != BLANK) & (found.targets != BLANK)
@@ -95,7 +103,8 @@ def _align_edges(network: Network, units: Units) -> Graph:
     return graph
 
 
-def _clean(network: Network, found: Match, units: Units) -> Graph:
+def clean(network: Network, found: Match, units: Units) -> Graph:
+    """Build the graph of the matched edges, dropping and counting the faulty ones."""
     dropped: dict[str, tuple[int, str]] = {}
     sources, targets = found.sources, found.targets
     keep = np.ones(len(sources), bool)
