@@ -14,6 +14,8 @@ from netformula.progress import progress
 
 # METIS adds up its parts' shares in single precision, and leaves some empty if there are many.
 _PARTS_A_CALL = 256
+# METIS's passes of refinement. On large regions, more of them double the time and gain nothing.
+_PASSES, _REGION_PASSES = 10, 1
 # What mending a part's size is worth, in edges, sweep by sweep. The cheapest moves go first.
 _PRESSURES = (0.5, 0.5, 1.5, 1.5, 2.5, 3.5, 5.5, 9.5, 1e9, 1e9)
 _LAST_SWEEPS = 4
@@ -43,10 +45,10 @@ def _divide(
     """Cut into regions, and each region into its share of the parts."""
     size = graph.shape[0]
     if parts <= _PARTS_A_CALL:
-        labels = _metis(graph, parts, rng)
+        labels = _metis(graph, parts, rng, _PASSES)
         advance(size)
         return labels
-    regions = _metis(graph, min(-(-2 * parts // _PARTS_A_CALL), _PARTS_A_CALL), rng)
+    regions = _metis(graph, min(-(-2 * parts // _PARTS_A_CALL), _PARTS_A_CALL), rng, _REGION_PASSES)
     order, ends = np.argsort(regions, kind="stable"), np.cumsum([0, *np.bincount(regions)])
     firsts = (2 * ends * parts + size) // (2 * size)
     graph, labels = graph[order][:, order], np.empty(size, np.int64)
@@ -56,7 +58,9 @@ def _divide(
     return np.minimum(labels, parts - 1)
 
 
-def _metis(graph: sparse.csr_array, parts: int, rng: np.random.Generator) -> np.ndarray:
+def _metis(
+    graph: sparse.csr_array, parts: int, rng: np.random.Generator, passes: int
+) -> np.ndarray:
     import pymetis
 
     size = graph.shape[0]
@@ -64,7 +68,7 @@ def _metis(graph: sparse.csr_array, parts: int, rng: np.random.Generator) -> np.
         return np.arange(size) * parts // size
     index = pymetis.zero_copy_dtype()
     adjacency = pymetis.CSRAdjacency(graph.indptr.astype(index), graph.indices.astype(index))
-    options = pymetis.Options(seed=int(rng.integers(2**31 - 1)))
+    options = pymetis.Options(seed=int(rng.integers(2**31 - 1)), niter=passes)
     found = pymetis.part_graph(parts, adjacency, recursive=True, options=options)
     return np.array(found.vertex_part, dtype=np.int64)
 
