@@ -25,6 +25,8 @@ import numpy as np
 from scipy import sparse
 
 HERE = Path(__file__).parent
+# The stated bound on the relative error of one `psd` variance. That of its root is half as large.
+PSD_TOLERANCE = 1e-4
 
 
 class Bench:
@@ -65,8 +67,8 @@ def cost(job: dict) -> str:
     return f"{job['seconds']:.3g} s, {job['gb']:.2f} GB"
 
 
-def agree(ours: dict, theirs: dict, tolerance: float) -> None:
-    for key in ("estimate", "se"):
+def agree(ours: dict, theirs: dict, se_tolerance: float = 1e-8) -> None:
+    for key, tolerance in (("estimate", 1e-8), ("se", se_tolerance)):
         if abs(ours[key] - theirs[key]) > tolerance * ours["se"]:
             raise SystemExit(f"The {key} differs: {ours[key]} against {theirs[key]}")
 
@@ -79,7 +81,7 @@ def peer(bench: Bench) -> None:
         ours = bench.run("fit", "geometric", n, repeats=15)
         theirs = bench.run("peer", "geometric", n, bench.peer)
         like = bench.run("like_peer", "geometric", n)
-        agree(like | {"se": like["sandwich"]}, theirs, 1e-8)
+        agree(like | {"se": like["sandwich"]}, theirs, PSD_TOLERANCE / 2)
         ratio, baseline = theirs["seconds"] / ours["seconds"], f"spillover-effects: {cost(theirs)}"
         row(
             f"{n:,} units, each default",
@@ -95,8 +97,8 @@ def peer(bench: Bench) -> None:
             like,
             "the same",
             f"{ratio:.1f}x; SEs differ by {abs(like['se'] / theirs['se'] - 1):.1%}",
-            "",
-            True,
+            "50x" if n == 10_000 else "",
+            ratio >= 50,
         )
 
 
@@ -114,7 +116,7 @@ def phi0(bench: Bench) -> None:
 def million(bench: Bench) -> None:
     ours = bench.run("fit", "geometric", 1_000_000, repeats=3)
     theirs = bench.run("cube", "geometric", 1_000_000)
-    agree(bench.run("fit", "geometric", 1_000_000, repeats=0, method="hajek"), theirs, 1e-8)
+    agree(bench.run("fit", "geometric", 1_000_000, repeats=0, method="hajek"), theirs)
     ratio = theirs["seconds"] / ours["seconds"]
     met = ratio >= 3 and ours["gb"] < 2
     baseline = f"scipy `(I + A)^3` and one product: {cost(theirs)}"
@@ -124,6 +126,20 @@ def million(bench: Bench) -> None:
     measured, met = f"{times:.1f}x time, {memory:.1f}x memory", times <= 15 and memory <= 12
     baseline = f"100,000 units: {cost(small)}"
     row("100,000 to 1,000,000 units", ours, baseline, measured, "at most 15x and 12x", met)
+
+
+def ten_million(bench: Bench) -> None:
+    small, ours = (bench.run("fit", "geometric", n, repeats=2) for n in (1_000_000, 10_000_000))
+    times, baseline = ours["seconds"] / small["seconds"], f"1,000,000 units: {cost(small)}"
+    measured, met = f"{times:.1f}x the time", times <= 12 and ours["gb"] < 6
+    row("10,000,000 units", ours, baseline, measured, "at most 12x, under 6 GB", met)
+
+
+def clusters(bench: Bench) -> None:
+    for kind, name in (("geometric", "geometric"), ("random", "Erdos-Renyi")):
+        job = bench.run("clusters", kind, 1_000_000)
+        case, measured = f"Clusters of 20, 1,000,000 units, {name}", f"{job['cut']:.1%} cut"
+        row(case, job, "", measured, "under a minute", job["seconds"] < 60)
 
 
 def random(bench: Bench) -> None:
@@ -176,8 +192,8 @@ def imports(bench: Bench) -> None:
 
 
 def main() -> None:
-    cases = (peer, phi0, million, random, hub, dummies, simulate, bandwidth, imports)
-    named = {case.__name__: case for case in cases}
+    large = (million, ten_million, random, hub, dummies, clusters)
+    named = {case.__name__: case for case in (peer, phi0, *large, simulate, bandwidth, imports)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of: {', '.join(named)}")
     parser.add_argument("--peer", help="the Python of an environment that has spillover-effects")

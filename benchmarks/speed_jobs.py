@@ -78,6 +78,13 @@ def automatic(graph) -> dict:
     return {"seconds": seconds, "rule": rule, "bandwidth": result.bandwidth}
 
 
+def clusters(graph) -> dict:
+    from netformula.network.partition import network_clusters
+
+    seconds, labels = timed(lambda: network_clusters(graph), 0)
+    return {"seconds": seconds, "cut": labels.attrs["share_cut"]}
+
+
 def without_isolates(graph):
     """Isolated units have no overlap, and the two tools leave them out at different steps."""
     linked = np.flatnonzero(np.diff(graph.indptr))
@@ -110,7 +117,8 @@ def like_peer(graph) -> dict:
     options = {"bandwidth": 3, "kernel": "psd", "method": "lin", "small_sample": False}
     seconds, result = timed(lambda: nf.fit(spec("X"), data, graph, **options), 0)
     # The peer's SE is the regression's sandwich, which divides by the weights' total and not by n.
-    # Passing that sandwich through netformula's kernel must give the peer's SE exactly.
+    # Passing that sandwich through netformula's kernel must give the peer's SE, to the kernel's
+    # tolerance.
     exposed, chance = majority(graph, data["D"].to_numpy())
     x, w = (data["X"] - data["X"].mean()).to_numpy(), 1 / np.where(exposed, chance, 1 - chance)
     design = np.column_stack([exposed, ~exposed, exposed * x, ~exposed * x])

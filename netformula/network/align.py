@@ -12,7 +12,15 @@ from scipy import sparse
 from netformula.errors import NetformulaError, examples
 from netformula.frames import as_frame, is_frame
 from netformula.io.networks_graphs import from_igraph, from_networkx
-from netformula.network.graph import Graph, keep_entries, pattern, row_of_entries
+from netformula.network.graph import (
+    Graph,
+    compact,
+    keep_entries,
+    only_ones,
+    pattern,
+    row_of_entries,
+    with_data,
+)
 from netformula.network.ids import BLANK, UNKNOWN, spell
 from netformula.network.labelled import is_matrix_frame
 from netformula.network.matching import Match, check_size, match
@@ -77,15 +85,21 @@ def _note(units: Units, *notes: str | None) -> None:
 def _align_matrix(given: Any, units: Units) -> Graph:
     check_size(given.shape, units)
     matrix = checked_entries(given)
-    binary = bool((matrix.data == 1).all())
+    binary = only_ones(matrix) or bool((matrix.data == 1).all())
     dropped = {}
-    if (loops := matrix.diagonal() != 0).any():
+    if (loops := _self_links(matrix)).any():
         dropped["self-link"] = int(loops.sum()), units.name(loops, _SHOWN)
         matrix = keep_entries(matrix, row_of_entries(matrix) != matrix.indices)
-    adjacency = matrix if binary else pattern(matrix)
+    adjacency = matrix if binary else compact(pattern(matrix))
     directed = not is_symmetric(matrix, binary)
     _note(units, triangle_note(matrix) if directed else None, order_note(units, adjacency))
     return Graph(adjacency, matrix, directed, dropped)
+
+
+def _self_links(matrix: sparse.csr_array) -> np.ndarray:
+    if only_ones(matrix):  # scipy would write out all the ones
+        matrix = with_data(matrix, np.ones(matrix.nnz, bool))
+    return matrix.diagonal() != 0
 
 
 def _align_edges(network: Network, units: Units) -> Graph:
@@ -171,8 +185,8 @@ def clean(network: Network, found: Match, units: Units) -> Graph:
     if not network._directed:
         matrix = sparse.csr_array(matrix + matrix.T)
     if weights is None:
-        return Graph(matrix, None, network._directed, dropped)
-    return Graph(pattern(matrix), matrix, network._directed, dropped)
+        return Graph(compact(matrix), None, network._directed, dropped)
+    return Graph(compact(pattern(matrix)), matrix, network._directed, dropped)
 
 
 def _in_no_group(network: Network) -> np.ndarray | bool:

@@ -11,11 +11,50 @@ from scipy import sparse
 
 from netformula.storage import Stored
 
+# From this many entries on, a network's ones are not stored and its loops are compiled.
+_LARGE = 5_000_000
+
+
+class Ones(sparse.csr_array):
+    """A large 0/1 matrix whose entries all share one stored, read-only 1.
+
+    Its product with a vector is compiled, and has the bits that scipy's has. Whatever scipy derives
+    from it has entries of its own, and behaves as any matrix does.
+    """
+
+    @classmethod
+    def at(cls, indices: np.ndarray, indptr: np.ndarray) -> Ones:
+        size = len(indptr) - 1
+        return cls((np.broadcast_to(1.0, len(indices)), indices, indptr), shape=(size, size))
+
+    def __matmul__(self, other: Any) -> Any:
+        vector = type(other) is np.ndarray and other.shape in (self.shape[1:], (self.shape[1], 1))
+        if not (vector and only_ones(self) and np.can_cast(other.dtype, float)):
+            return super().__matmul__(other)
+        from netformula.network.scattered_loops import neighbour_sums
+
+        sums = neighbour_sums(self.indptr, self.indices, other.ravel())
+        return sums.reshape(-1, *other.shape[1:])
+
+
+def is_large(matrix: sparse.csr_array) -> bool:
+    return matrix.nnz >= _LARGE
+
+
+def only_ones(matrix: sparse.csr_array) -> bool:
+    """Say whether a matrix's entries all share one stored 1."""
+    return bool(matrix.data.strides == (0,) and matrix.nnz and matrix.data[0] == 1)
+
 
 def pattern(matrix: Any) -> sparse.csr_array:
     """Return a matrix of ones with the same stored entries, sharing its index arrays."""
     matrix = sparse.csr_array(matrix)
     return with_data(matrix, np.ones(matrix.nnz))
+
+
+def compact(adjacency: sparse.csr_array) -> sparse.csr_array:
+    """Return a square matrix of ones as `Ones`, if it is large."""
+    return Ones.at(adjacency.indices, adjacency.indptr) if is_large(adjacency) else adjacency
 
 
 def with_data(matrix: sparse.csr_array, data: np.ndarray) -> sparse.csr_array:
@@ -26,7 +65,7 @@ def with_data(matrix: sparse.csr_array, data: np.ndarray) -> sparse.csr_array:
 def times_vector(matrix: sparse.csr_array, vector: np.ndarray) -> np.ndarray:
     """Multiply. A constant vector needs only row sums, which spares a cache miss an entry."""
     if (vector == vector[0]).all() and np.isfinite(vector[0]):
-        return matrix.sum(axis=1) * vector[0]
+        return (np.diff(matrix.indptr) if only_ones(matrix) else matrix.sum(axis=1)) * vector[0]
     return matrix @ vector
 
 
@@ -85,4 +124,4 @@ def undirected_union(graphs: Iterable[Graph]) -> sparse.csr_array:
     """Return the symmetric 0/1 matrix with an edge wherever any of the graphs has one."""
     parts = [g.adjacency + g.adjacency.T if g.directed else g.adjacency for g in graphs]
     total = sum(parts[1:], parts[0])
-    return total if total.data.max(initial=1) == 1 else pattern(total)
+    return total if only_ones(total) or total.data.max(initial=1) == 1 else pattern(total)

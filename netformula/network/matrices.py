@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from netformula.errors import NetformulaError
-from netformula.network.graph import row_of_entries
+from netformula.network.graph import Ones, is_large, only_ones, row_of_entries
 
 
 def checked_entries(given: Any, cell: Callable[[int, int], str] | None = None) -> sparse.csr_array:
@@ -27,6 +27,8 @@ def checked_entries(given: Any, cell: Callable[[int, int], str] | None = None) -
         given = given.astype(float)
     matrix = sparse.csr_array(given)
     index = np.int32 if matrix.nnz < 2**31 else np.int64
+    if is_large(matrix) and _is_plain(matrix):
+        return Ones.at(matrix.indices.astype(index), matrix.indptr.astype(index))
     matrix = sparse.csr_array(
         (matrix.data.astype(float), matrix.indices.astype(index), matrix.indptr.astype(index)),
         shape=matrix.shape,
@@ -46,8 +48,18 @@ def checked_entries(given: Any, cell: Callable[[int, int], str] | None = None) -
     return matrix
 
 
+def _is_plain(matrix: sparse.csr_array) -> bool:
+    """Say whether a matrix is square, holds only ones, and lists each once and in order."""
+    square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]
+    return square and bool((matrix.data == 1).all()) and matrix.has_canonical_format
+
+
 def is_symmetric(matrix: sparse.csr_array, binary: bool = False) -> bool:
     """Say whether a matrix from `checked_entries` equals its transpose."""
+    if only_ones(matrix):
+        from netformula.network.scattered_loops import asymmetry
+
+        return not asymmetry(matrix.indptr, matrix.indices)
     if binary:
         # Freivalds' test: quicker than a transpose, exact in floating point, and wrong with a
         # probability below 2^-52 times the number of units.

@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 
 from netformula.arrays import side_by_side
 from netformula.network.distances import Distances
-from netformula.network.graph import pattern, row_of_entries
+from netformula.network.graph import is_large, pattern, row_of_entries
 
 PAIR_BUDGET = 10_000_000
 _SMALL_GRAPH = 50_000
@@ -52,17 +52,22 @@ def within(
     A unit reaches itself, and also the units with which it has a column of `shared` in common.
     """
     size = adjacency.shape[0]
-    identity = sparse.eye_array(size, dtype=bool, format="csr")
-    reach = identity[rows]
+    index = adjacency.indices.dtype
+    starts = np.arange(len(rows) + 1, dtype=index)
+    own = np.ones(len(rows), bool), np.asarray(rows, dtype=index), starts
+    reach = sparse.csr_array(own, shape=(len(rows), size))
     links = sparse.csr_array(
         (np.ones(adjacency.nnz, bool), adjacency.indices, adjacency.indptr), shape=(size, size)
     )
-    links = links + identity
+    # For a few rows of a large graph, adding the identity would cost more than all the rest.
+    few = is_large(adjacency) and len(rows) <= _SAMPLE
+    if not few:
+        links = links + sparse.eye_array(size, dtype=bool, format="csr")
     for step in range(radius):
         if step == _MOST_STEPS:
             reach = _far_within(adjacency, radius, rows)
             break
-        before, reach = reach.nnz, reach @ links
+        before, reach = reach.nnz, (reach + reach @ links if few else reach @ links)
         if reach.nnz in (before, len(rows) * size):
             break
     return sparse.csr_array(reach if shared is None else reach + shared[rows] @ shared.T)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,11 @@ from scipy import sparse
 
 from netformula.arrays import side_by_side
 from netformula.network.distances import Distances
-from netformula.network.search_loops import sum_within
+from netformula.network.scattered_loops import gather, scatter
+from netformula.network.search_loops import span, sum_within
 from netformula.progress import progress
 
-_UNITS_A_TASK = 4096
+_UNITS_A_TASK, _TASKS_A_SLAB = 4096, 256
 _STEPS_A_CALL = 20_000_000
 _NO_LABELS = np.zeros(0, np.int64)
 
@@ -36,9 +38,11 @@ class SearchedReach:
         self._component = np.bincount(component).astype(np.int32)[component]
         self._radius = min(radius, distances.size)
         self._sources, self._row_order = _in_place_order(place, rows)
-        targets, self._column_order = _in_place_order(place, columns)
+        targets, self._column_order = self._sources, self._row_order
+        if columns is not rows:
+            targets, self._column_order = _in_place_order(place, columns)
         self._row_of = np.full(distances.size, -1, np.int32)
-        self._row_of[targets] = np.arange(len(targets))
+        self._row_of[targets] = np.arange(len(targets), dtype=np.int32)
         groups = sparse.csr_array((1, 1)) if shared is None else shared[np.argsort(place)]
         members = groups.T.tocsr()
         arrays = groups.indptr, groups.indices, members.indptr, members.indices
@@ -56,82 +60,113 @@ class SearchedReach:
         return self.multiply_each(values)[0]
 
     def multiply_each(self, *parts: np.ndarray) -> list[np.ndarray]:
-        places = side_by_side(parts)
         products = [np.empty((len(self._sources), part.shape[1])) for part in parts]
+        places = side_by_side(parts)
 
-        def scatter(task: slice, sums: np.ndarray) -> None:
+        def finish(task: slice, sums: np.ndarray, *_: Any) -> None:
             for product, place in zip(products, places, strict=True):
-                product[self._row_order[task]] = sums[:, place]
+                scatter(sums, place.start, self._row_order[task], product)
 
-        self._sizes = self._run(self._arrange(parts), scatter)[1]
+        self._run(parts, finish)
         return products
 
     def gram(self, values: np.ndarray) -> np.ndarray:
-        arranged, width = self._arrange((values,)), values.shape[1]
-        total, self._sizes = self._run(arranged, lambda task, sums: arranged[task].T @ sums)
-        return total[:width, :width]
+        def finish(task: slice, sums: np.ndarray, arranged: np.ndarray, start: int) -> np.ndarray:
+            return arranged[task.start - start : task.stop - start].T @ sums
+
+        return self._run((values,), finish)[: values.shape[1], : values.shape[1]]
 
     def count_alike(self, labels: np.ndarray) -> np.ndarray:
-        nothing = np.empty((len(labels), 0))
-        return self._run(nothing, lambda *_: None, labels[self._column_order].astype(np.int64))[1]
+        counts, nothing = np.empty(len(labels), np.int64), np.empty((len(labels), 0))
+        self._run((nothing,), lambda *_: None, labels[self._column_order].astype(np.int64), counts)
+        return counts
 
-    def _arrange(self, parts: tuple[np.ndarray, ...]) -> np.ndarray:
-        places = side_by_side(parts)
-        width, parts = places[-1].stop, tuple(map(np.ascontiguousarray, parts))
-        arranged = np.zeros((len(self._column_order), width + -width % 4))
+    @cached_property
+    def _slabs(self) -> list[tuple[slice, slice]]:
+        """Split the sources into runs, each with the rows of values that it can reach.
 
-        def gather(rows: slice) -> None:
+        In a graph with long distances these are few, so the values are never copied all at once.
+        """
+        total, everything = len(self._sources), slice(0, len(self._column_order))
+        whole, step = [(slice(0, total), everything)], _TASKS_A_SLAB * _UNITS_A_TASK
+        if total <= step or len(self._shared[1]):
+            return whole
+        slabs, targets = [], np.flatnonzero(self._row_of >= 0)
+        for run in _pieces(slice(0, total), step):
+            ends = int(self._sources[run.start]), int(self._sources[run.stop - 1]) + 1
+            ends = span(self._graph.indptr, self._graph.indices, *ends, self._radius)
+            rows = slice(*np.searchsorted(targets, ends).tolist())
+            if rows.stop - rows.start > 2 * step:
+                return whole
+            slabs.append((run, rows))
+        return slabs
+
+    def _arrange(self, parts: Sequence[np.ndarray], rows: slice, pool: Executor) -> np.ndarray:
+        """Return some rows of the parts, side by side and in the order of the search."""
+        places, order = side_by_side(parts), self._column_order[rows]
+        width = places[-1].stop + -places[-1].stop % 4
+        # Rows that start where a line of the cache does are read in one piece.
+        room = np.zeros(len(order) * width + 8)
+        arranged = room[-room.ctypes.data % 64 // 8 :][: len(order) * width]
+        arranged = arranged.reshape(len(order), width)
+
+        def work(piece: slice) -> None:
             for part, place in zip(parts, places, strict=True):
-                arranged[rows, place] = part.take(self._column_order[rows], axis=0)
+                gather(part, order[piece], arranged[piece], place.start)
 
-        with ThreadPoolExecutor(cpu_count(), "netformula") as pool:
-            list(pool.map(gather, _tasks(len(arranged))))
+        list(pool.map(work, _pieces(slice(0, len(order)), 4 * _UNITS_A_TASK)))
         return arranged
 
     def _run(
         self,
-        values: np.ndarray,
-        finish: Callable[[slice, np.ndarray], np.ndarray | None],
+        parts: Sequence[np.ndarray],
+        finish: Callable[[slice, np.ndarray, np.ndarray, int], np.ndarray | None],
         labels: np.ndarray = _NO_LABELS,
-    ) -> tuple[Any, np.ndarray]:
-        """Return the total of what `finish` makes of each task's sums, and each row's count.
+        counts: np.ndarray | None = None,
+    ) -> Any:
+        """Return the total of what `finish` makes of each task's sums, and fill in `counts`.
 
         The tasks are added in a fixed order, so the total ignores thread timing.
         """
         size, total = len(self._row_of), len(self._sources)
-        counts = np.empty(total, np.int64)
+        parts = [np.asarray(part, dtype=float) for part in parts]
+        if sizing := counts is None and self._sizes is None:
+            counts = np.empty(total, np.int64)
         scratch, stop = threading.local(), threading.Event()
         graph = self._graph.indptr, self._graph.indices, self._radius, self._component, self._shared
 
-        def work(task: slice) -> np.ndarray | None:
+        def work(values: np.ndarray, start: int, task: slice) -> np.ndarray | None:
             if not hasattr(scratch, "marks"):
                 scratch.marks = np.full(size, -1, np.int32), np.empty(size + 1, np.int32)
             sources, done = self._sources[task], 0
-            sums = np.zeros((len(sources), values.shape[1]))
+            sums, met = np.zeros((len(sources), values.shape[1])), np.empty(len(sources), np.int64)
             while done < len(sources) and not stop.is_set():
-                given = sources[done:], self._row_of, labels, values
-                found = sums[done:], counts[task][done:]
-                done += sum_within(*graph, *given, *found, *scratch.marks, _STEPS_A_CALL)
-            return finish(task, sums)
+                given = sources[done:], self._row_of, labels, values, start, sums[done:], met[done:]
+                done += sum_within(*graph, *given, *scratch.marks, _STEPS_A_CALL)
+            if counts is not None:
+                counts[self._row_order[task]] = met
+            return finish(task, sums, values, start)
 
-        tasks = _tasks(total)
         added: Any = 0.0
         pool = ThreadPoolExecutor(cpu_count(), "netformula")
         try:
             with progress(total, "Summing over neighbourhoods", "units") as advance:
-                for task, result in zip(tasks, pool.map(work, tasks), strict=True):
-                    advance(task.stop - task.start)
-                    added += 0.0 if result is None else result
+                for run, rows in self._slabs:
+                    each = partial(work, self._arrange(parts, rows, pool), rows.start)
+                    tasks = _pieces(run, _UNITS_A_TASK)
+                    for task, result in zip(tasks, pool.map(each, tasks), strict=True):
+                        advance(task.stop - task.start)
+                        added += 0.0 if result is None else result
         finally:
             stop.set()
             pool.shutdown(cancel_futures=True)
-        sizes = np.empty_like(counts)
-        sizes[self._row_order] = counts
-        return added, sizes
+        if sizing:
+            self._sizes = counts
+        return added
 
 
-def _tasks(total: int) -> list[slice]:
-    return [slice(at, min(at + _UNITS_A_TASK, total)) for at in range(0, total, _UNITS_A_TASK)]
+def _pieces(whole: slice, step: int) -> list[slice]:
+    return [slice(at, min(at + step, whole.stop)) for at in range(whole.start, whole.stop, step)]
 
 
 def _in_place_order(place: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,10 @@ from typing import Any
 import numba
 import numpy as np
 
+from netformula.network.instructions import add_lines, prefetch
+
+_AHEAD = 6
+
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     try:
@@ -16,23 +20,43 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(function, nogil=True)
 
 
-@compiled
 def renumber(indptr: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, ...]:
     """Number the units in breadth-first order.
 
     Return the new graph's two arrays, each unit's number, and the component of each number.
     """
     size = len(indptr) - 1
-    place = np.full(size, -1, np.int32)
-    order, component = np.empty(size, np.int32), np.empty(size, np.int32)
-    new_indptr, new_indices = np.zeros_like(indptr), np.empty_like(indices)
+    # numpy asks for large pages, which numba's own arrays lack and scattered reads need.
+    graph = np.zeros_like(indptr), np.empty_like(indices)
+    found = *graph, np.full(size, -1, np.int32), np.empty(size, np.int32)
+    _renumber(indptr, indices, np.empty(size, np.int32), *found)
+    return found
+
+
+@compiled
+def _renumber(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    order: np.ndarray,
+    new_indptr: np.ndarray,
+    new_indices: np.ndarray,
+    place: np.ndarray,
+    component: np.ndarray,
+) -> None:
     head = tail = written = 0
-    for root in range(size):
+    for root in range(len(place)):
         if place[root] >= 0:
             continue
         place[root], order[tail] = tail, root
         tail += 1
         while head < tail:
+            if head + 3 * _AHEAD < tail:  # each of three loads needs the one before it
+                prefetch(indptr, order[head + 3 * _AHEAD])
+                later, soon = order[head + 2 * _AHEAD], order[head + _AHEAD]
+                prefetch(indices, indptr[later])
+                prefetch(indices, indptr[later + 1] - 1)
+                for entry in range(indptr[soon], indptr[soon + 1]):
+                    prefetch(place, indices[entry])
             unit, component[head] = order[head], root
             head += 1
             for entry in range(indptr[unit], indptr[unit + 1]):
@@ -43,7 +67,23 @@ def renumber(indptr: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, ...]:
                 new_indices[written] = place[other]
                 written += 1
             new_indptr[head] = written
-    return new_indptr, new_indices, place, component
+
+
+@compiled
+def span(
+    indptr: np.ndarray, indices: np.ndarray, low: int, high: int, radius: int
+) -> tuple[int, int]:
+    """Return a range of units that holds all within `radius` of those in `range(low, high)`."""
+    done_low = done_high = low
+    for _ in range(radius):
+        if (low, high) == (done_low, done_high):
+            break
+        new = indices[indptr[low] : indptr[done_low]], indices[indptr[done_high] : indptr[high]]
+        done_low, done_high = low, high
+        for others in new:
+            for at in range(len(others)):
+                low, high = min(low, others[at]), max(high, others[at] + 1)
+    return low, high
 
 
 @compiled
@@ -69,29 +109,11 @@ def mean_distance(indptr: np.ndarray, indices: np.ndarray, source: int) -> float
 
 @numba.njit(inline="always")
 def _add_rows(values: np.ndarray, lines: np.ndarray, total: np.ndarray) -> None:
-    """Eight columns at a time stay in registers; the caller pads the width to a multiple of 4."""
-    width = np.uint64(len(total))
-    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    """Add up some rows of `values`. The caller pads the width to a multiple of 4."""
     for block in range(len(total) // 8):
-        low = np.uint64(8 * block)
-        high = low + four
-        a = b = c = d = e = f = g = h = 0.0
-        for position in range(len(lines)):
-            line = np.uint64(lines[position])
-            a, b = a + values[line, low], b + values[line, low + one]
-            c, d = c + values[line, low + two], d + values[line, low + three]
-            e, f = e + values[line, high], f + values[line, high + one]
-            g, h = g + values[line, high + two], h + values[line, high + three]
-        total[low], total[low + one], total[low + two], total[low + three] = a, b, c, d
-        total[high], total[high + one], total[high + two], total[high + three] = e, f, g, h
+        add_lines(values, lines, total, 8 * block, 8)
     if len(total) % 8:
-        low = width - four
-        a = b = c = d = 0.0
-        for position in range(len(lines)):
-            line = np.uint64(lines[position])
-            a, b = a + values[line, low], b + values[line, low + one]
-            c, d = c + values[line, low + two], d + values[line, low + three]
-        total[low], total[low + one], total[low + two], total[low + three] = a, b, c, d
+        add_lines(values, lines, total, len(total) - 4, 4)
 
 
 @compiled
@@ -105,6 +127,7 @@ def sum_within(
     row_of: np.ndarray,
     labels: np.ndarray,
     values: np.ndarray,
+    start: int,
     sums: np.ndarray,
     counts: np.ndarray,
     seen: np.ndarray,
@@ -116,9 +139,9 @@ def sum_within(
     A neighbourhood is every unit within `radius`, and every unit that shares a group with the
     source; `shared` holds the CSR arrays of units by groups and of groups by units. `component` is
     the size of each unit's, so that a search can stop once it has found all. `row_of` gives
-    a unit's row of `values`, or -1. If there are `labels`, one for each such row, only the units
-    with the source's count. The call returns once it has made `budget` steps, so that the caller
-    can notice Ctrl-C.
+    a unit's row, or -1, and `values` holds the rows from `start` on. If there are `labels`, one for
+    each row, only the units with the source's count. The call returns once it has made `budget`
+    steps, so that the caller can notice Ctrl-C.
     """
     group_ptr, groups, member_ptr, members = shared
     width, work = values.shape[1], 0
@@ -151,13 +174,13 @@ def sum_within(
         found = 0
         for position in range(tail):
             row = row_of[np.uint64(queue[position])]
-            queue[found] = row
+            queue[np.uint64(found)] = row - start
             found += row >= 0
         if len(labels):
             reached, found = found, 0
             for row in queue[:reached]:
                 queue[found] = row
-                found += labels[row] == labels[row_of[source]]
+                found += labels[row + start] == labels[row_of[source]]
         _add_rows(values, queue[:found], sums[at])
         counts[at] = found
         work += found * (width + 1)
