@@ -24,10 +24,11 @@ _MOST_CELLS, _BYTES_A_CELL = 100_000_000, 40
 _MOST_PAIRS, _BYTES_A_PAIR = 150_000_000, 30
 _SLOW = 1_500
 _COMPILE_ABOVE, _THREADS_ABOVE = 250_000, 2_000_000
-# Measured: a quadrature takes this many products for each entry in a row, and an eigendecomposition
-# takes this long for each unit cubed, in the time of one entry of a product.
-_STEPS_A_NEIGHBOUR, _CUBE = 15, 0.15
-_LEAST_COLUMNS = 3
+# Measured: a quadrature's steps for each entry in a row. Then, in the time of a product's entry,
+# the rest of a step, and an eigendecomposition for each unit cubed.
+_STEPS_A_NEIGHBOUR, _STEP, _CUBE = 15, 150_000, 0.15
+# The columns that a fit passes through the kernel at least, and that a model's fits usually do.
+_COLUMNS_A_FIT, _COLUMNS_A_MODEL = 3, 25
 
 
 def split(
@@ -142,7 +143,7 @@ class LargeParts:
         return self._roots * self._pattern_product(self._roots * values)
 
     def _goes_dense(self, columns: int) -> bool:
-        return self._fits * max(columns, _LEAST_COLUMNS) > self._worth
+        return max(self._fits * max(columns, _COLUMNS_A_FIT), _COLUMNS_A_MODEL) > self._worth
 
     @cached_property
     def _dense(self) -> DenseParts:
@@ -157,7 +158,8 @@ def _columns_that_repay_dense(matrix: sparse.csr_array) -> float:
         return np.inf
     if _dense_bytes(sizes) > limits.available_memory():
         return np.inf
-    return _CUBE * (sizes @ sizes) / (_STEPS_A_NEIGHBOUR * float(matrix.nnz) ** 2 / len(sizes))
+    steps = _STEPS_A_NEIGHBOUR * matrix.nnz / len(sizes)
+    return _CUBE * (sizes @ sizes) / (steps * (matrix.nnz + _STEP))
 
 
 def _dense_bytes(sizes: np.ndarray) -> float:

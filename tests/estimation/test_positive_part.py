@@ -120,6 +120,7 @@ def test_searched_and_compiled_products(limit, by_quadrature, monkeypatch):
 
 def test_many_columns_or_fits_take_the_dense_route(monkeypatch):
     monkeypatch.setattr(positive_part, "ALWAYS_DENSE", 10)
+    monkeypatch.setattr(positive_part, "_CUBE", 60)  # as costly as for a large component
     kernel, dense = built("tree")
     values = np.random.default_rng(0).normal(size=(len(dense), 500))
     np.testing.assert_allclose(kernel.multiply(values), dense @ values, atol=1e-10)
