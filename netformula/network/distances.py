@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from netformula.network.graph import times_vector
+from netformula.network.graph import Ones, times_vector
 
 
 class Renumbered(NamedTuple):
@@ -30,8 +30,10 @@ class Distances:
     def local(self) -> Renumbered:
         from netformula.network.search_loops import renumber
 
-        indptr, indices, place, component = renumber(self.adjacency.indptr, self.adjacency.indices)
-        graph = sparse.csr_array((self.adjacency.data, indices, indptr), shape=self.adjacency.shape)
+        old = self.adjacency
+        found = old.renumbered if isinstance(old, Ones) else renumber(old.indptr, old.indices)
+        indptr, indices, place, component = found
+        graph = sparse.csr_array((old.data, indices, indptr), shape=old.shape)
         return Renumbered(graph, place, component)
 
 

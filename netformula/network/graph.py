@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,8 @@ from netformula.storage import Stored
 
 # From this many entries on, a network's ones are not stored and its loops are compiled.
 _LARGE = 5_000_000
+# From this many units on, a vector is too long for the cache.
+_LONG = 2_000_000
 
 
 class Ones(sparse.csr_array):
@@ -27,13 +30,26 @@ class Ones(sparse.csr_array):
         size = len(indptr) - 1
         return cls((np.broadcast_to(1.0, len(indices)), indices, indptr), shape=(size, size))
 
+    @cached_property
+    def renumbered(self) -> tuple[np.ndarray, ...]:
+        """What `renumber` makes of this matrix, for its own products and for searches."""
+        from netformula.network.search_loops import renumber
+
+        return renumber(self.indptr, self.indices)
+
     def __matmul__(self, other: Any) -> Any:
         vector = type(other) is np.ndarray and other.shape in (self.shape[1:], (self.shape[1], 1))
         if not (vector and only_ones(self) and np.can_cast(other.dtype, float)):
             return super().__matmul__(other)
         from netformula.network.scattered_loops import neighbour_sums
 
-        sums = neighbour_sums(self.indptr, self.indices, other.ravel())
+        if len(other) < _LONG:
+            sums = neighbour_sums(self.indptr, self.indices, other.ravel())
+        else:  # two scattered steps a unit, in place of one an entry
+            indptr, indices, place, _ = self.renumbered
+            moved = np.empty(len(other))
+            moved[place] = other.ravel()
+            sums = neighbour_sums(indptr, indices, moved).take(place)
         return sums.reshape(-1, *other.shape[1:])
 
 

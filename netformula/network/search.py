@@ -18,7 +18,7 @@ from netformula.network.scattered_loops import gather, scatter
 from netformula.network.search_loops import span, sum_within
 from netformula.progress import progress
 
-_UNITS_A_TASK, _TASKS_A_SLAB = 4096, 256
+_UNITS_A_TASK, _TASKS_A_SLAB = 4096, 64
 _STEPS_A_CALL = 20_000_000
 _NO_LABELS = np.zeros(0, np.int64)
 
@@ -101,21 +101,26 @@ class SearchedReach:
             slabs.append((run, rows))
         return slabs
 
-    def _arrange(self, parts: Sequence[np.ndarray], rows: slice, pool: Executor) -> np.ndarray:
-        """Return some rows of the parts, side by side and in the order of the search."""
-        places, order = side_by_side(parts), self._column_order[rows]
-        width = places[-1].stop + -places[-1].stop % 4
+    def _room(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """Return zeros with the rows of the largest slab, and the parts' columns padded to 4."""
+        rows = max(rows.stop - rows.start for _, rows in self._slabs)
+        width = sum(part.shape[1] for part in parts)
+        width += -width % 4
         # Rows that start where a line of the cache does are read in one piece.
-        room = np.zeros(len(order) * width + 8)
-        arranged = room[-room.ctypes.data % 64 // 8 :][: len(order) * width]
-        arranged = arranged.reshape(len(order), width)
+        room = np.zeros(rows * width + 8)
+        return room[-room.ctypes.data % 64 // 8 :][: rows * width].reshape(rows, width)
+
+    def _arrange(
+        self, parts: Sequence[np.ndarray], rows: slice, room: np.ndarray, pool: Executor
+    ) -> None:
+        """Put some rows of the parts in `room`, side by side and in the order of the search."""
+        places, order = side_by_side(parts), self._column_order[rows]
 
         def work(piece: slice) -> None:
             for part, place in zip(parts, places, strict=True):
-                gather(part, order[piece], arranged[piece], place.start)
+                gather(part, order[piece], room[piece], place.start)
 
         list(pool.map(work, _pieces(slice(0, len(order)), 4 * _UNITS_A_TASK)))
-        return arranged
 
     def _run(
         self,
@@ -134,8 +139,9 @@ class SearchedReach:
             counts = np.empty(total, np.int64)
         scratch, stop = threading.local(), threading.Event()
         graph = self._graph.indptr, self._graph.indices, self._radius, self._component, self._shared
+        values = self._room(parts)
 
-        def work(values: np.ndarray, start: int, task: slice) -> np.ndarray | None:
+        def work(start: int, task: slice) -> np.ndarray | None:
             if not hasattr(scratch, "marks"):
                 scratch.marks = np.full(size, -1, np.int32), np.empty(size + 1, np.int32)
             sources, done = self._sources[task], 0
@@ -152,8 +158,8 @@ class SearchedReach:
         try:
             with progress(total, "Summing over neighbourhoods", "units") as advance:
                 for run, rows in self._slabs:
-                    each = partial(work, self._arrange(parts, rows, pool), rows.start)
-                    tasks = _pieces(run, _UNITS_A_TASK)
+                    self._arrange(parts, rows, values, pool)
+                    each, tasks = partial(work, rows.start), _pieces(run, _UNITS_A_TASK)
                     for task, result in zip(tasks, pool.map(each, tasks), strict=True):
                         advance(task.stop - task.start)
                         added += 0.0 if result is None else result

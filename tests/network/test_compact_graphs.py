@@ -17,7 +17,9 @@ from netformula.network.units import Units
 
 
 @pytest.mark.parametrize("directed", [False, True])
-def test_unstored_ones_behave_as_ones(directed, monkeypatch):
+@pytest.mark.parametrize("long", [1, 1_000])
+def test_unstored_ones_behave_as_ones(directed, long, monkeypatch):
+    monkeypatch.setattr(graph, "_LONG", long)
     monkeypatch.setattr(graph, "_LARGE", 1)
     data, a = random_experiment(0, directed=directed)
     given = sparse.csr_array(a)
@@ -55,6 +57,8 @@ def test_fits_do_not_depend_on_how_the_ones_are_held(design, monkeypatch):
     edges = pd.DataFrame(np.argwhere(np.triu(a)))
     usual = nf.fit(text, data, a, bandwidth=2, draws=50)
     monkeypatch.setattr(graph, "_LARGE", 1)
+    monkeypatch.setattr(graph, "_LONG", 1)
+    monkeypatch.setattr("netformula.network.reach.PAIR_BUDGET", 0)
     for network in (a, edges):
         compact = nf.fit(text, data, network, bandwidth=2, draws=50)
         assert_same(compact, usual)
