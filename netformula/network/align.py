@@ -19,7 +19,6 @@ from netformula.network.graph import (
     only_ones,
     pattern,
     row_of_entries,
-    with_data,
 )
 from netformula.network.ids import BLANK, UNKNOWN, spell
 from netformula.network.labelled import is_matrix_frame
@@ -87,19 +86,13 @@ def _align_matrix(given: Any, units: Units) -> Graph:
     matrix = checked_entries(given)
     binary = only_ones(matrix) or bool((matrix.data == 1).all())
     dropped = {}
-    if (loops := _self_links(matrix)).any():
+    if (loops := matrix.diagonal() != 0).any():
         dropped["self-link"] = int(loops.sum()), units.name(loops, _SHOWN)
         matrix = keep_entries(matrix, row_of_entries(matrix) != matrix.indices)
     adjacency = matrix if binary else compact(pattern(matrix))
     directed = not is_symmetric(matrix, binary)
     _note(units, triangle_note(matrix) if directed else None, order_note(units, adjacency))
     return Graph(adjacency, matrix, directed, dropped)
-
-
-def _self_links(matrix: sparse.csr_array) -> np.ndarray:
-    if only_ones(matrix):  # scipy would write out all the ones
-        matrix = with_data(matrix, np.ones(matrix.nnz, bool))
-    return matrix.diagonal() != 0
 
 
 def _align_edges(network: Network, units: Units) -> Graph:

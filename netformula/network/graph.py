@@ -37,6 +37,12 @@ class Ones(sparse.csr_array):
 
         return renumber(self.indptr, self.indices)
 
+    def diagonal(self, k: int = 0) -> np.ndarray:
+        if not only_ones(self):
+            return super().diagonal(k)
+        # scipy would first write out all the ones, at eight bytes each.
+        return with_data(self, np.ones(self.nnz, bool)).diagonal(k).astype(float)
+
     def __matmul__(self, other: Any) -> Any:
         vector = type(other) is np.ndarray and other.shape in (self.shape[1:], (self.shape[1], 1))
         if not (vector and only_ones(self) and np.can_cast(other.dtype, float)):
