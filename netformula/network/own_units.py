@@ -99,11 +99,12 @@ def _grouped_ids(networks: Sequence[Network]) -> pd.MultiIndex:
     by = list(networks[0]._by)
     levels = []
     for level in [*by, None]:
-        parts, codes = [], []
+        parts: list[np.ndarray] = []
+        codes = []
         for one in networks:
             own = np.append(one._sources, one._targets)
             own = own if level is None else np.tile(one._by[level][0], 2)
-            codes.append(np.where(own < 0, -1, own + sum(map(len, parts))))
+            codes.append(np.where(own < 0, -1, own + sum(len(part) for part in parts)))
             parts += (one._names or []) if level is None else [one._by[level][1]]
         levels.append(np.append(_plain(parts).astype(object), [None])[np.concatenate(codes)])
     ends = pd.DataFrame(dict(enumerate(levels))).dropna().drop_duplicates().infer_objects()
