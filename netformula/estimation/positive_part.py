@@ -23,7 +23,7 @@ ALWAYS_DENSE, EVER_DENSE = 1_000, 10_000
 _MOST_CELLS, _BYTES_A_CELL = 100_000_000, 40
 _MOST_PAIRS, _BYTES_A_PAIR = 150_000_000, 30
 _SLOW = 1_500
-_COMPILE_ABOVE, _THREADS_ABOVE = 250_000, 2_000_000
+_COMPILE_ABOVE, _THREADS_ABOVE = 250_000, 20_000_000
 # Measured: a quadrature's steps for each entry in a row. Then, in the time of a product's entry,
 # the rest of a step, and an eigendecomposition for each unit cubed.
 _STEPS_A_NEIGHBOUR, _STEP, _CUBE = 15, 150_000, 0.15
