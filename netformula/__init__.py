@@ -13,6 +13,7 @@ from netformula.errors import NetformulaError, NetformulaWarning
 from netformula.io import read_table
 from netformula.model import Model, fit, simulate
 from netformula.network.network import Network
+from netformula.network.partition import network_clusters
 from netformula.network.reading import read_network
 from netformula.report.paper_table import table
 from netformula.result import Result
@@ -32,6 +33,7 @@ __all__ = [
     "__version__",
     "datasets",
     "fit",
+    "network_clusters",
     "read_network",
     "read_table",
     "simulate",

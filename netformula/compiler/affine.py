@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from netformula.compiler.nodes import NeighbourSum, Node, Pointwise, Static, Step
-from netformula.network.graph import pattern, times_vector, with_data
+from netformula.network.graph import only_ones, pattern, times_vector, with_data
 
 # A product of steps, applied right to left.
 Product = tuple[Step, ...]
@@ -118,6 +118,8 @@ def _paired(product: Product, other: sparse.csr_array) -> np.ndarray:
         alike = all(
             np.array_equal(getattr(first, a), getattr(other, a)) for a in ("indptr", "indices")
         )
+        if alike and only_ones(other):
+            return left * times_vector(first, right)
         both = with_data(first, first.data * other.data) if alike else first.multiply(other)
         return left * times_vector(both, right)
     # A matrix power can be dense, so it is formed a few rows at a time and never kept.

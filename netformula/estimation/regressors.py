@@ -10,6 +10,8 @@ import numpy as np
 from netformula.arrays import row_dots, times
 from netformula.estimation.wide import Tall, subtract
 
+_MOST_ROWS_KEPT = 100_000
+
 
 @dataclass(frozen=True, eq=False)
 class Regressors:
@@ -57,12 +59,14 @@ class Regressors:
 
     def low_rank(self, used: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Return W and S of `M M' = I + W S W'`, for these columns of X."""
-        if used not in self._low_rank:
-            core = np.kron([[0.0, -1], [-1, 0]], np.eye(len(used)))
-            core[: len(used), : len(used)] = self.overlap[np.ix_(used, used)]
-            parts = [part.T[list(used)] for part in (self.x, self.averaging)]
-            self._low_rank[used] = np.vstack(parts).T, core
-        return self._low_rank[used]
+        if used in self._low_rank:
+            return self._low_rank[used]
+        core = np.kron([[0.0, -1], [-1, 0]], np.eye(len(used)))
+        core[: len(used), : len(used)] = self.overlap[np.ix_(used, used)]
+        found = np.array([part[:, at] for part in (self.x, self.averaging) for at in used]).T, core
+        if len(self.x) <= _MOST_ROWS_KEPT:
+            self._low_rank[used] = found
+        return found
 
     def centre(self, values: Tall) -> np.ndarray:
         """Overwrite V with `V - X A'V`, and return `A'V`."""

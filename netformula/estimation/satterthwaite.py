@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from netformula.arrays import row_dots, settled
+from netformula.arrays import row_blocks, row_dots
 from netformula.estimation.scores import Scores
 
 
@@ -29,10 +29,12 @@ class Satterthwaite:
     def degrees(self, linear: np.ndarray, squared: np.ndarray) -> float:
         """Finish, given the two products."""
         scores, forms = self._scores, np.einsum("ij,ij->j", self.squared, squared)
-        linear = settled(linear)
-        inner, outer = self._core @ (self.linear.T @ linear), scores.scale[:, None] * linear
+        inner, outer = self._core @ (self.linear.T @ linear), np.zeros_like(self._core)
+        for rows in row_blocks(linear):
+            scaled = np.multiply(linear[rows].T, scores.scale[rows], order="C")
+            outer += scaled @ scaled.T
         trace = self.squared[:, 0].sum() + np.trace(inner)
-        square = forms[0] + 2 * (self._core * (outer.T @ outer)).sum() + (inner * inner.T).sum()
+        square = forms[0] + 2 * (self._core * outer).sum() + (inner * inner.T).sum()
         if square <= 1e-12 * forms[0]:
             return 1.0
         share = 1.0 if scores.thinning is None else forms[1] / (forms[2] + scores.thinning.rest)
