@@ -135,7 +135,7 @@ def rewrite(page):
     text = page.read_text(encoding="utf-8")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         found = list(outputs(page, lambda: ROOT.parent / "shared" / "data"))
-        for picture in set(re.findall(r"\(docs/(\w+\.png)\)", text)):
+        for picture in set(re.findall(r"\]\((?:docs/)?([\w-]+\.png)\)", text)):
             shutil.copy(picture, ROOT / "docs")
     for block, output in reversed(found):
         lines = [

@@ -1,0 +1,62 @@
+"""Turn the Markdown that GitHub shows into the site's pages. mkdocs.yml loads this file."""
+
+import re
+from pathlib import Path
+
+from mkdocs.structure.files import File
+
+import netformula as nf
+
+ROOT = Path(__file__).resolve().parents[1]
+# The classes that calls return, which users meet without importing them.
+RETURNED = [
+    "report.comparison_report.Comparison",
+    "report.sensitivity_report.Sensitivity",
+    "report.simulation_report.Simulation",
+    "report.diagnostics.Diagnostics",
+    "report.randomization_report.RandomizationTest",
+    "report.restriction_tests.TTest",
+    "report.restriction_tests.WaldTest",
+    "report.printable.Page",
+]
+FIRST = ["fit", "Model", "Result", "table", "simulate"]
+LINKS = {
+    "](docs/": "](",
+    "](../README.md": "](index.md",
+    "](../grammar/netformula.lark)": "](grammar.md)",
+    "](LICENSE)": "](licence.md)",
+}
+
+
+def _docstrings():
+    public = dict.fromkeys([*FIRST, *nf.__all__])
+    names = [name for name in public if not name.startswith("_")] + RETURNED
+    start = "# Docstrings\n\nWhat `help()` shows. [The Python API](api.md) is the overview.\n\n"
+    return start + "\n\n".join(f"::: netformula.{name}" for name in names)
+
+
+def on_files(files, config):
+    def read(path):
+        return (ROOT / path).read_text(encoding="utf-8")
+
+    pages = {
+        "index.md": read("README.md"),
+        "docstrings.md": _docstrings(),
+        "grammar.md": f"# Grammar\n\n````text\n{read('grammar/netformula.lark')}````\n",
+        "licence.md": f"# Licence\n\n```text\n{read('LICENSE')}```\n",
+    }
+    for name, content in pages.items():
+        files.append(File.generated(config, name, content=content))
+    return files
+
+
+def on_page_markdown(markdown, **_):
+    for written, built in LINKS.items():
+        markdown = markdown.replace(written, built)
+    markdown = markdown.replace("```sh install\n", "```sh\n").replace("```formula\n", "```r\n")
+    # In a table, GitHub needs the bars in code escaped, and MkDocs would print the backslash.
+    return re.sub(r"(?m)^\|.*", lambda row: re.sub(r"(`+).+?\1", _unescape, row[0]), markdown)
+
+
+def _unescape(code):
+    return code[0].replace(r"\|", "|")
