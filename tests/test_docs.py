@@ -17,6 +17,7 @@ import textwrap
 import warnings
 from pathlib import Path
 
+import matplotlib
 import pytest
 from support import ROOT, ignore_guards
 
@@ -24,7 +25,8 @@ import netformula as nf
 from netformula.cli.arguments import parser
 from netformula.compiler.functions import FUNCTIONS
 from netformula.compiler.operators import OPERATORS
-from netformula.language.statements import DESIGNS
+from netformula.language.statements import CLAUSES, DESIGNS
+from netformula.report.references import REFERENCES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(
@@ -79,7 +81,7 @@ def outputs(page, shared):
         Path("insurance").symlink_to(shared() / "insurance")
     names = {"__name__": "__main__"}
     runners = {"python": run_python, "sh": lambda code, _: run_shell(code), "formula": run_formula}
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), matplotlib.rc_context():
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", nf.NetformulaWarning)
         for block in BLOCK.finditer(page.read_text(encoding="utf-8")):
@@ -117,18 +119,25 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_reference_pages_leave_nothing_out():
-    def missing(page, names):
-        text = (ROOT / page).read_text(encoding="utf-8")
+    def missing(pages, names):
+        text = "".join((ROOT / page).read_text(encoding="utf-8") for page in pages.split())
         return [name for name in names if not name.startswith(("_", "np.")) and name not in text]
 
     members = [*nf.__all__, *nf.datasets.__all__[1:], *dir(nf.Model), *dir(nf.Result)]
-    for function in (nf.Model, nf.Model.fit, nf.simulate, nf.table):
+    for function in (nf.Model, nf.Model.fit, nf.Result.summary, nf.simulate, nf.table):
         members += [name for name in inspect.signature(function).parameters if name != "self"]
     assert not missing("docs/api.md", members)
-    assert not missing("docs/language.md", [*OPERATORS, *FUNCTIONS])
+    clauses = [f"{clause}=" for clause in CLAUSES]
+    assert not missing("docs/language.md docs/effects.md", [*OPERATORS, *FUNCTIONS, *clauses])
     fit = parser()._subparsers._group_actions[0].choices["fit"]
     assert not missing("docs/command-line.md", re.findall(r"--[a-z-]+", fit.format_usage()))
     assert not missing("README.md", [f"docs/{page.name}" for page in PAGES[1:]])
+
+
+def test_the_references_page_has_each_work_that_a_fit_cites():
+    text = (ROOT / "docs" / "references.md").read_text(encoding="utf-8")
+    plain = " ".join(re.sub(r"[*[]|\]\(.*?\)", "", text).split())
+    assert not [full for full in REFERENCES.values() if full not in plain]
 
 
 def rewrite(page):

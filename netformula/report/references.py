@@ -19,9 +19,9 @@ REFERENCES = {
     "Oliver and Boyd.",
     "Gao and Ding (2023)": "Gao, M. and Ding, P. (2023). Causal inference in network experiments: "
     "regression-based analysis and design-based properties. arXiv:2309.07476.",
-    "Hajek (1971)": "Hajek, J. (1971). Comment on An essay on the logical foundations of survey "
-    "sampling, part one. In Godambe, V. P. and Sprott, D. A. (eds.), Foundations of Statistical "
-    "Inference. Toronto: Holt, Rinehart and Winston, 236.",
+    "Hajek (1971)": 'Hajek, J. (1971). Comment on "An essay on the logical foundations of survey '
+    'sampling, part one" by D. Basu. In Godambe, V. P. and Sprott, D. A. (eds.), Foundations of '
+    "Statistical Inference. Toronto: Holt, Rinehart and Winston, 236.",
     "Horvitz and Thompson (1952)": "Horvitz, D. G. and Thompson, D. J. (1952). A generalization of "
     "sampling without replacement from a finite universe. Journal of the American Statistical "
     "Association 47(260), 663-685.",
