@@ -32,7 +32,10 @@ def _docstrings():
     public = dict.fromkeys([*FIRST, *nf.__all__])
     names = [name for name in public if not name.startswith("_")] + RETURNED
     start = "# Docstrings\n\nWhat `help()` shows. [The Python API](api.md) is the overview.\n\n"
-    return start + "\n\n".join(f"::: netformula.{name}" for name in names)
+    # Users do not call these constructors, whose arguments are private.
+    hidden = "\n    options: {merge_init_into_class: false}"
+    bare = dict.fromkeys(["Result", "Network", *RETURNED], hidden)
+    return start + "\n\n".join(f"::: netformula.{name}{bare.get(name, '')}" for name in names)
 
 
 def on_files(files, config):

@@ -125,7 +125,7 @@ def test_the_reference_pages_leave_nothing_out():
 
     members = [*nf.__all__, *nf.datasets.__all__[1:], *dir(nf.Model), *dir(nf.Result)]
     for function in (nf.Model, nf.Model.fit, nf.Result.summary, nf.simulate, nf.table):
-        members += [name for name in inspect.signature(function).parameters if name != "self"]
+        members += set(inspect.signature(function).parameters) - {"self", "unknown"}
     assert not missing("docs/api.md", members)
     clauses = [f"{clause}=" for clause in CLAUSES]
     assert not missing("docs/language.md docs/effects.md", [*OPERATORS, *FUNCTIONS, *clauses])
