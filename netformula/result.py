@@ -106,7 +106,7 @@ class Result(ReadByMaketables, Stored, kind="result"):
     def adjustment(self) -> pd.Series | pd.DataFrame:
         """The coefficients of the auxiliary columns. They reduce noise, and are not effects.
 
-        A Series for one contrast; for several, a frame with one column a contrast.
+        A Series for one contrast; for several, a frame with a column for each.
         """
         labels, betas = self._facts.setting.labels, self._facts.betas
         if len(labels) == 1:
@@ -213,7 +213,7 @@ class Result(ReadByMaketables, Stored, kind="result"):
         return pd.DataFrame(self._facts.covariance.copy(), index=labels, columns=labels)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return `estimate`, `se`, `z`, `p`, `ci_low`, `ci_high` and `df`, one row a contrast."""
+        """Return `estimate`, `se`, `z`, `p`, `ci_low`, `ci_high` and `df`, by effect."""
         return pd.DataFrame(self._facts.effects(alpha)).set_index("contrast")
 
     def summary(
@@ -247,9 +247,13 @@ class Result(ReadByMaketables, Stored, kind="result"):
         given = self._companions(alpha, means, bounds, pvalues)
         return Page(summarise(self._facts, self._diagnostics, alpha, digits, adjustment, given))
 
-    def describe(self) -> str:
-        """Return a methods paragraph for this fit, with a full reference for each method."""
-        return methods_paragraph(self._facts, self.warnings)
+    def describe(self, *, bounds: Any = False, pvalues: str | None = None) -> str:
+        """Return a methods paragraph for this fit, with a full reference for each method.
+
+        With the options of `summary`, it covers bounds and adjusted p-values too.
+        """
+        given = self._companions(0.05, False, bounds, pvalues)
+        return methods_paragraph(self._facts, given, self.warnings)
 
     def diagnostics(self) -> Diagnostics:
         """Return the figures on overlap, balance and dependence, whether or not they warn."""
@@ -349,7 +353,8 @@ class Result(ReadByMaketables, Stored, kind="result"):
         effects = (
             f"{e['contrast']} = {e['estimate']:.4g} ({e['se']:.4g})" for e in self._facts.effects()
         )
-        return f"<Result: {'; '.join(effects)}; n = {self.nobs:,}>"
+        takeup = f", per unit of {self._facts.setting.takeup}" * bool(self._facts.setting.takeup)
+        return f"<Result: {'; '.join(effects)}{takeup}; n = {self.nobs:,}>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

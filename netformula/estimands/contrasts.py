@@ -17,12 +17,15 @@ def require_few_levels(exposure: Exposure, codes: list[int]) -> None:
     """Refuse a default set of contrasts that would be too long to mean anything."""
     if len(codes) > MOST_DEFAULT_LEVELS:
         levels = [exposure.level(code) for code in codes]
+        numbers = all(
+            isinstance(value, int | float) for value in np.ravel(np.array(levels, object))
+        )
+        slope = f" For the effect of one unit more, write slope={exposure.text} in its place."
+        named = f", as in `contrast=({levels[1]!r}, {levels[0]!r})`"
         raise exposure.source.error(
             f"The exposure has at least {len(codes):,} levels ({examples(levels)}), and past "
-            f"{MOST_DEFAULT_LEVELS} a contrast must be named. Add `contrast=({levels[1]!r}, "
-            f"{levels[0]!r})`, or use fewer levels, with a threshold such as nbr_mean(D) >= 0.5."
-            + f" For the effect of one unit more, write slope={exposure.text} instead."
-            * all(isinstance(value, int | float) for value in np.ravel(np.array(levels, object)))
+            f"{MOST_DEFAULT_LEVELS} a contrast must be named{named * (len(repr(levels[1])) < 14)}."
+            f"{slope * numbers} Or use fewer levels, with a threshold such as nbr_mean(D) >= 0.5."
         )
 
 

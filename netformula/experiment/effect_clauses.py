@@ -14,9 +14,11 @@ from netformula.errors import examples
 from netformula.estimands.target import Target
 from netformula.experiment.outcome import Outcome
 from netformula.experiment.subsets import AFTER_THE_FACT
-from netformula.language.syntax import Chain, Expr, Program, Unary
+from netformula.language.syntax import Call, Chain, Expr, Name, Program, Unary
 
 MOST_SUBGROUPS = 50
+# A subgroup is labelled by the column inside these.
+_RELABELLING = ("C", "factor", "as.factor", "relevel", "cut")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,7 @@ def check_clauses(program: Program, contrast_given: bool) -> None:
         )
 
 
-def compile_doses(raw: Compiler, expr: Expr) -> dict[str, Node]:
+def compile_doses(raw: Compiler, expr: Expr, with_takeup: bool) -> dict[str, Node]:
     doses: dict[str, Node] = {}
     for item in raw.scope.parts(expr) or (expr,):
         if not (node := raw.number(item)).dynamic:
@@ -56,6 +58,12 @@ def compile_doses(raw: Compiler, expr: Expr) -> dict[str, Node]:
         if (text := item.text.replace("`", "")) in doses:
             raise item.error(f"The dose `{text}` is given twice. Keep one.")
         doses[text] = node
+    if with_takeup and len(doses) > 1:
+        raise expr.error(
+            "One take-up cannot stand for several doses: each slope would be divided by its effect "
+            "on a take-up that it may hardly move. Fit one dose with its own take-up, and adjust "
+            "for the other, as in `Y ~ D | slope=nbr_mean(D), takeup=nbr_mean(attended)`."
+        )
     return doses
 
 
@@ -97,6 +105,10 @@ def _categories(raw: Compiler, expr: Expr) -> tuple[np.ndarray, list[str]]:
     levels = map(bool, value.levels) if is_logical(raw.scope, expr) else value.levels
     name = expr.text.replace("`", "")
     name = f"({name})" if isinstance(expr, Chain | Unary) else name
+    inner = expr
+    while isinstance(inner, Call) and raw.scope.calls(inner, *_RELABELLING) and inner.children:
+        inner = inner.children[0]
+    name = inner.name if isinstance(inner, Name) else name
     return codes, [f"{name}={level}" for level in levels]
 
 

@@ -182,7 +182,9 @@ def _exposure(
         names = [_quoted(one.name) for one in raw.scope.treatments]
         expr = parse_expression(names[0] if len(names) == 1 else f"({', '.join(names)})")
     outcome.forbid(expr, "in the exposure", "An exposure is a function of the treatment alone.")
-    doses = compile_doses(raw, expr) if "slope" in program.clauses else {}
+    doses = (
+        compile_doses(raw, expr, "takeup" in program.clauses) if "slope" in program.clauses else {}
+    )
     return Exposure(raw, expr), doses
 
 

@@ -53,7 +53,7 @@ class Network(Stored, kind="network"):
     # The number of vertices, if all are listed, and the index that rows matched by position had.
     _size: int = 0
     _index: np.ndarray | None = None
-    # Blank cells are only padding in a table with one column a friend.
+    # Blank cells are only padding in a table with a column for each friend.
     _padded: bool = False
     # A graph's vertex attributes, any of which may turn out to hold the ids.
     _attributes: dict[str, np.ndarray] = field(default_factory=dict)
@@ -167,7 +167,7 @@ class Network(Stored, kind="network"):
         by: Any = None,
         split: str | None = None,
     ) -> Network:
-        """Build a directed network from a table with one row a unit and one column a friend.
+        """Build a directed network from a table with a row for each unit, and columns of friends.
 
         Parameters
         ----------
@@ -402,7 +402,7 @@ def _points(xy: Any) -> np.ndarray:
         raise NetformulaError("xy must hold numbers: one row of coordinates a unit.") from None
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or not points.size:
-        raise NetformulaError("xy must have one row a unit and one column a coordinate.")
+        raise NetformulaError("xy must have a row for each unit and one column a coordinate.")
     if len(bad := np.flatnonzero(~np.isfinite(points).all(axis=1))):
         raise NetformulaError(
             f"Coordinates are missing or infinite in {places_of(xy, bad)}. Fill "

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+from netformula.errors import count
 from netformula.report.document import Cell, Grid, decimals_for, figure, whole
 from netformula.report.estimate_cells import inference_cells, inference_header, interval_header
 from netformula.results.fit_facts import Facts
@@ -12,14 +13,14 @@ from netformula.results.hypotheses import differences
 from netformula.results.multiplicity import ADJUSTMENTS
 
 Records = list[dict[str, Any]]
+_OF_BOUNDS = " They use no terms, and their interval is that of Imbens and Manski (2004)."
 LEE = (
-    "Lee's bounds are for the units that would have an outcome at either level, and assume that "
-    "the exposure moves every unit's response the same way. They use no terms. Their interval is "
-    "Imbens and Manski's."
+    "The bounds of Lee (2009) are for the units that would have an outcome at either level, and "
+    "assume that the exposure moves every unit's response the same way." + _OF_BOUNDS
 )
 MANSKI = (
-    "The bounds give each missing outcome the worst value in its range, and assume nothing else. "
-    "They use no terms. Their interval is Imbens and Manski's."
+    "The bounds of Manski (1990) give each missing outcome the worst value in its range, and "
+    "assume nothing else." + _OF_BOUNDS
 )
 
 
@@ -38,7 +39,7 @@ class Companions:
         notes = [MANSKI if self.worst_case else LEE] * bool(self.bounds)
         if self.method:
             notes.append(
-                f"Adjusted p-values allow for testing {len(self.pvalues)} effects, by "
+                f"Adjusted p-values allow for testing {count(len(self.pvalues), 'effect')}, by "
                 f"{ADJUSTMENTS[self.method]}."
             )
         return notes

@@ -194,5 +194,7 @@ def _tabular(grid: Grid) -> str:
         )
         lines.append(" & ".join([_folded(label, "l", _LONG_LABEL), *shown]) + r" \\")
     table = "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
-    style = _COMPACT if wide else _ROOM_FOR_STARS * (grid.aligned and grid.starred)
+    # Parentheses hang outside an aligned column, and need the room.
+    compact = _COMPACT.replace("3pt", "5.5pt") if grid.aligned else _COMPACT
+    style = compact if wide else _ROOM_FOR_STARS * (grid.aligned and grid.starred)
     return f"{{{style}%\n{table}}}" if style else table

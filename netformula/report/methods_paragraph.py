@@ -6,9 +6,10 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from netformula.errors import count
+from netformula.errors import DROPPED_EDGES, count
 from netformula.estimation.options import METHODS
 from netformula.report import prose
+from netformula.report.companions import Companions
 from netformula.report.document import decimals_for, number
 from netformula.report.references import cited_in
 from netformula.results.fit_facts import Facts
@@ -25,10 +26,11 @@ _SOURCES = {
 }
 
 
-def methods_paragraph(facts: Facts, warnings: list[str]) -> str:
+def methods_paragraph(facts: Facts, given: Companions, warnings: list[str]) -> str:
     """Return the paragraph, and under it each work that it cites."""
     sentences = [*_question(facts), *_estimator(facts), *_intervals(facts), *_findings(facts)]
-    if warnings:
+    sentences += given.notes
+    if warnings := [text for text in warnings if not text.startswith(DROPPED_EDGES)]:
         sentences.append(f"[The fit gave {count(len(warnings), 'warning')}: see its summary.]")
     sentences.append(f"Computed with netformula {__version__}, which implements {_PAPER}.")
     text = " ".join(sentences)
@@ -69,7 +71,7 @@ def _estimator(facts: Facts) -> Iterator[str]:
     if facts.exact_phi0 or facts.simulated_phi0:
         route = simulated if facts.simulated_phi0 else "computed exactly"
         route = f"partly {route}" if facts.simulated_phi0 and facts.exact_phi0 else route
-        yield f"Columns that depend on treatment are normalised with {_PAPER}'s phi0, {route}."
+        yield f"Columns that depend on treatment are normalised with phi0, {route}, as in {_PAPER}."
     elif facts.columns and not chosen.normalize:
         yield "No column is normalised."
 

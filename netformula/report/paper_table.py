@@ -10,7 +10,7 @@ from netformula.errors import NetformulaError, check_choice, check_whole, count
 from netformula.report.comparison_report import Comparison
 from netformula.report.printable import Page
 from netformula.report.table_body import Body
-from netformula.report.table_columns import column_table, columns_of
+from netformula.report.table_columns import ROWS, column_table, columns_of
 from netformula.report.table_panels import panel_table, shown_estimators
 from netformula.results.fit_facts import Fitted
 from netformula.results.inference import check_alpha
@@ -50,13 +50,14 @@ def table(
     alpha : float
         The intervals' level is 1 - alpha.
     effects : dict, optional
-        New names for the rows of effects and of means, by the names that they have.
+        New names for rows, by the names that they have.
     estimators : list of str, optional
         For comparisons, the columns. By default the eight of the paper's Table 2, or those that
         were asked for.
     rows : dict, optional
         Further rows, by name: a list with a value for each column, or one text for the notes. A
-        name that the table already has replaces that row, and None removes it.
+        name that the table already has replaces that row, and None removes it. Text under
+        "Warnings" replaces the note on which fits warned.
     groups : list or dict, optional
         Headings over the columns: one name for each column, or a dict from each name to the number
         of columns that it spans.
@@ -91,7 +92,7 @@ def table(
         columns = columns_of(
             single, named, lambda one: one._companions(alpha, False, bounds, pvalues)
         )
-        known = [name for one in columns for name in (*one.effects(alpha), *one.means())]
+        known = [name for one in columns for name in (*one.effects(alpha), *one.means(), *ROWS)]
         document = column_table(body, columns, _rows(rows), _groups(groups, len(columns)))
     else:
         if rows or groups or pvalues or bounds is not False:

@@ -13,6 +13,9 @@ REFERENCES = {
     "Bell and McCaffrey (2002)": "Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in "
     "standard errors for linear regression with multi-stage samples. Survey Methodology 28(2), "
     "169-181.",
+    "Benjamini and Hochberg (1995)": "Benjamini, Y. and Hochberg, Y. (1995). Controlling the false "
+    "discovery rate: a practical and powerful approach to multiple testing. Journal of the Royal "
+    "Statistical Society, Series B 57(1), 289-300.",
     "Fieller (1954)": "Fieller, E. C. (1954). Some problems in interval estimation. Journal of the "
     "Royal Statistical Society, Series B 16(2), 175-185.",
     "Fisher (1925)": "Fisher, R. A. (1925). Statistical Methods for Research Workers. Edinburgh: "
@@ -22,19 +25,29 @@ REFERENCES = {
     "Hajek (1971)": 'Hajek, J. (1971). Comment on "An essay on the logical foundations of survey '
     'sampling, part one" by D. Basu. In Godambe, V. P. and Sprott, D. A. (eds.), Foundations of '
     "Statistical Inference. Toronto: Holt, Rinehart and Winston, 236.",
+    "Holm (1979)": "Holm, S. (1979). A simple sequentially rejective multiple test procedure. "
+    "Scandinavian Journal of Statistics 6(2), 65-70.",
     "Horvitz and Thompson (1952)": "Horvitz, D. G. and Thompson, D. J. (1952). A generalization of "
     "sampling without replacement from a finite universe. Journal of the American Statistical "
     "Association 47(260), 663-685.",
     "Hu, Li and Wager (2022)": "Hu, Y., Li, S. and Wager, S. (2022). Average direct and indirect "
     "causal effects under interference. Biometrika 109(4), 1165-1172.",
+    "Imbens and Manski (2004)": "Imbens, G. W. and Manski, C. F. (2004). Confidence intervals for "
+    "partially identified parameters. Econometrica 72(6), 1845-1857.",
+    "Lee (2009)": "Lee, D. S. (2009). Training, wages, and sample selection: estimating sharp "
+    "bounds on treatment effects. Review of Economic Studies 76(3), 1071-1102.",
     "Leung (2022)": "Leung, M. P. (2022). Causal inference under approximate neighborhood "
     "interference. Econometrica 90(1), 267-293.",
     "Lin (2013)": "Lin, W. (2013). Agnostic notes on regression adjustments to experimental data: "
     "reexamining Freedman's critique. Annals of Applied Statistics 7(1), 295-318.",
     "Lu, Wang and Zhang (2024)": "Lu, X., Wang, Y. and Zhang, Z. (2024). Adjusting auxiliary "
     "variables under approximate neighborhood interference. arXiv:2411.19789.",
+    "Manski (1990)": "Manski, C. F. (1990). Nonparametric bounds on treatment effects. American "
+    "Economic Review 80(2), 319-323.",
     "Satterthwaite (1946)": "Satterthwaite, F. E. (1946). An approximate distribution of estimates "
     "of variance components. Biometrics Bulletin 2(6), 110-114.",
+    "Westfall and Young (1993)": "Westfall, P. H. and Young, S. S. (1993). Resampling-Based "
+    "Multiple Testing: Examples and Methods for p-Value Adjustment. New York: Wiley.",
 }
 
 

@@ -8,7 +8,7 @@ from itertools import groupby
 from string import ascii_lowercase
 from typing import Any
 
-from netformula.errors import NetformulaError, count
+from netformula.errors import NetformulaError, check_choice, count
 from netformula.report import estimator_key, prose
 from netformula.report.companions import Companions
 from netformula.report.document import Cell, Document, Grid, figure, general, whole
@@ -18,6 +18,11 @@ from netformula.results.hypotheses import differences
 
 # A longer text goes to the notes, and a letter stands for it in its cell.
 _LONGEST_CELL = 22
+# The rows that a table may have under its means. The last two stay below any that are added.
+ROWS = (
+    *("First-stage F", "Outcome", "Take-up", "Estimator", "Adjusted for", "Subset", "Unit weights"),
+    *("Design", "Bandwidth", "Kernel", "Variance", "Degrees of freedom", "Units"),
+)
 _IN_NOTES_IF_SHARED = ("Outcome", "Subset", "Unit weights", "Design")
 
 
@@ -102,28 +107,35 @@ def column_table(
     rule, decimals = len(body.rows), body.decimals([e for own in effects for e in own.values()])
     means = [column.means() for column in columns]
     details: dict[str, list[Cell]] = {
-        body.names.get(name, name): [figure(own.get(name), decimals) for own in means]
+        name: [figure(own.get(name), decimals) for own in means]
         for name in dict.fromkeys(name for own in means for name in own)
     }
     details |= _details(columns, body.alpha)
     shared = {name for name in _IN_NOTES_IF_SHARED if len(set(details.get(name, "ab"))) == 1}
+    extra, flagged = dict(extra), warned([one.label for one in columns if warns(one.result)])
+    if "Warnings" in extra:
+        flagged = [str(text) for text in [extra.pop("Warnings")] if text]
     for name, given in extra.items():
+        if given is None:
+            check_choice("row", name, list(dict.fromkeys([*details, *ROWS, "Warnings"])))
         shared = shared | {name} if isinstance(given, str) else shared - {name}
         details[name] = [] if given is None else _given_cells(name, given, len(columns))
+    details = dict(sorted(details.items(), key=lambda row: row[0] in ROWS[-2:]))
     notes, letters = [], dict[str, str]()
     for name, cells in ((name, cells) for name, cells in details.items() if cells):
+        label = body.names.get(name, name)
         if name in shared:
-            notes.append(f"{name}: {cells[0]}.")
-            body.record(name, cells)
+            notes.append(f"{label}: {cells[0]}.")
+            body.record(label, cells)
             continue
-        body.add(name, cells)
+        body.add(label, cells)
         body.rows[-1][1:] = [_short(cell, letters) for cell in cells]
     body.record("Adjustment columns", [whole(column.facts.columns) for column in columns])
     notes = [" ".join(notes + body.notes())]
     notes += [" ".join(f"({letter}) {text}." for text, letter in letters.items())] * bool(letters)
     notes += _explanations(body, columns, details.get("Estimator", []))
     labels = [column.label for column in columns]
-    notes += warned([column.label for column in columns if warns(column.result)])
+    notes += flagged
     above = groups or [column.group for column in columns]
     spans = [(name, len(list(run))) for name, run in groupby(above)] if any(above) else []
     grid = Grid(["", *labels], body.rows, rules=[rule], groups=spans, aligned=True)

@@ -98,7 +98,7 @@ def _write_number(cell: Any, value: tuple[str, str], point: float) -> None:
     paragraph = cell.paragraphs[0]
     paragraph.paragraph_format.tab_stops.add_tab_stop(Pt(max(point, 1)), WD_TAB_ALIGNMENT.DECIMAL)
     paragraph.add_run(value[0].replace("-", "\N{MINUS SIGN}"))
-    paragraph.add_run(value[1]).font.superscript = True
+    paragraph.add_run(value[1])  # an asterisk already stands high
 
 
 def _rule(cells: Any, side: str, eighths: int) -> None:

@@ -8,9 +8,9 @@ from scipy import special
 from netformula.errors import check_choice
 
 ADJUSTMENTS = {
-    "max-t": "the step-down max-t method, which uses the estimates' correlation",
-    "holm": "Holm's method",
-    "fdr": "Benjamini and Hochberg's false discovery rate",
+    "max-t": "the step-down max-t method of Westfall and Young (1993)",
+    "holm": "the method of Holm (1979)",
+    "fdr": "the false discovery rate of Benjamini and Hochberg (1995)",
 }
 _DRAWS = 40_000
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from netformula.errors import NetformulaError, shown
+from netformula.errors import NetformulaError, check_choice, shown
 from netformula.estimands.estimand import Exposed
 from netformula.estimands.levels import AtLevels
 from netformula.estimation.options import Estimator
@@ -40,7 +40,8 @@ def attrition_bounds(
             f"missing or negative for {name_units(whole.inputs.labels[target.rows], ~(own > 0))}. "
             "Give them their weights."
         )
-    ranges = _ranges(limits, names)
+    values = whole.variables.outcomes[target.rows].T
+    ranges = _ranges(limits, dict(zip(names, values, strict=True)))
     hajek = Estimator("hajek", small_sample=estimator.small_sample, variance=estimator.variance)
     found: dict[int, list[dict[str, float]]] = {at: [] for at in whole.chosen}
     for group, outside in subgroups_of(whole):
@@ -66,20 +67,23 @@ def attrition_bounds(
     return [record for records in found.values() for record in records]
 
 
-def _ranges(limits: Any, names: list[str]) -> list[np.ndarray | None]:
+def _ranges(limits: Any, outcomes: dict[str, np.ndarray]) -> list[np.ndarray | None]:
+    """Return each outcome's range. A dict may leave out one that no unit lacks."""
     if limits is None:
-        return [None] * len(names)
-    given = [limits.get(name) if isinstance(limits, dict) else limits for name in names]
+        return [None] * len(outcomes)
+    for name in limits if isinstance(limits, dict) else ():
+        check_choice("outcome", name, list(outcomes))
     ranges = []
-    for one in given:
+    for name, y in outcomes.items():
+        one = limits.get(name, (y.min(), y.max())) if isinstance(limits, dict) else limits
         try:
             ends = np.array(one, dtype=float)
         except (TypeError, ValueError, OverflowError):
             ends = np.zeros(0)
         if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] >= ends[1]:
             raise NetformulaError(
-                "range must be the lowest and the highest possible outcome, as in range=(0, 1), or "
-                f"a dict with such a pair for each outcome, not {shown(limits)}."
+                f"range must give the lowest and the highest possible value of `{name}`, as in "
+                f"range=(0, 1) or in a dict by outcome, but it is {shown(limits)}."
             )
         ranges.append(ends)
     return list(ranges)

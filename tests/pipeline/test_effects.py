@@ -225,6 +225,7 @@ def test_adjusted_pvalues():
         ("Y ~ X | takeup=0 * W", "Take-up does not differ at all"),
         ("Y ~ X | takeup=g", "take-up `g` holds text"),
         ("Y ~ X | takeup=ifelse(D == 1, W, NA)", "missing for every untreated unit"),
+        ("Y ~ X | slope=(D, nbr_mean(D)), takeup=W", "One take-up cannot stand for several"),
         ("cbind(Y, V) ~ V", "outcome `V` cannot be used"),
         ("cbind(Y, Y) ~ 1", "given twice"),
         ("c(Y, V) ~ 1", r"cbind\(Y, V\)"),

@@ -49,6 +49,9 @@ def test_rows_groups_and_notes(fits):
     assert (found["Controls"], found["Villages"]) == (["No", "Yes"], ["20", "1200"])
     assert "Design: a lottery." in table and "Mine." in table
     assert r"\multicolumn{2}{c}{Both}" in table.as_latex() and 'colspan="2"' in table.as_html()
+    assert list(found).index("Villages") < list(found).index("Units")
+    with refuses("Did you mean `Bandwidth`"):
+        nf.table(fits, rows={"Bandwith": None})
     with refuses("list of 2 values"):
         nf.table(fits, rows={"Controls": [1]})
     with refuses("cover the table's 2 columns"):

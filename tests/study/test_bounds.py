@@ -61,7 +61,7 @@ def test_worst_case_bounds_fill_in_the_ends_of_the_range():
     wanted = [fit("Y ~ 1", DATA.assign(Y=y)).params.item() for y in filled]
     np.testing.assert_allclose(fit().bounds((-9, 9)).iloc[0, :2], wanted)
     np.testing.assert_allclose(fit("Y ~ 1 | slope=D").bounds((-9, 9)), fit().bounds((-9, 9)))
-    both = fit("cbind(full, Y) ~ 1").bounds({"full": (-20, 20), "Y": (-9, 9)})
+    both = fit("cbind(full, Y) ~ 1").bounds({"Y": (-9, 9)})
     np.testing.assert_allclose(both.iloc[1, :2], wanted)
 
 
@@ -94,3 +94,8 @@ def test_attrition_that_follows_the_neighbours_is_noticed(village):
 def test_refusals(text, limits, message):
     with refuses(message):
         fit(text).bounds(limits)
+
+
+def test_the_methods_paragraph_cites_what_was_asked_for():
+    text = fit("cbind(full, Y) ~ 1").describe(bounds=True)
+    assert all(name in text for name in ("Lee, D. S.", "Imbens, G. W.", "Westfall, P. H."))
