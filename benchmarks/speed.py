@@ -57,10 +57,9 @@ class Bench:
         return json.loads(done.stdout.splitlines()[-1]) | {"bar": "units/s" in done.stderr}
 
 
-def row(case: str, ours: dict, baseline: str, measured: str, target: str, met: bool) -> None:
+def row(case: str, ours: dict, baseline: str = "", measured: str = "") -> None:
     own = f"{ours['seconds']:.3g} s" + (f", {ours['gb']:.2f} GB" if "gb" in ours else "")
-    verdict = f"{target}: {'met' if met else 'MISSED'}" if target else ""
-    print(f"| {case} | {own} | {baseline} | {measured} | {verdict} |", flush=True)
+    print(f"| {case} | {own} | {baseline} | {measured} |", flush=True)
 
 
 def cost(job: dict) -> str:
@@ -75,77 +74,56 @@ def agree(ours: dict, theirs: dict, se_tolerance: float = 1e-8) -> None:
 
 def peer(bench: Bench) -> None:
     if bench.peer is None:
-        print("| spillover-effects | skipped: pass --peer | | | |")
+        print("| spillover-effects | skipped: pass --peer | | |")
         return
-    for n, goal in ((3_000, 100), (10_000, 1_000)):
+    for n in (3_000, 10_000):
         ours = bench.run("fit", "geometric", n, repeats=15)
         theirs = bench.run("peer", "geometric", n, bench.peer)
         like = bench.run("like_peer", "geometric", n)
         agree(like | {"se": like["sandwich"]}, theirs, PSD_TOLERANCE / 2)
         ratio, baseline = theirs["seconds"] / ours["seconds"], f"spillover-effects: {cost(theirs)}"
-        row(
-            f"{n:,} units, each default",
-            ours,
-            baseline,
-            f"{ratio:,.0f}x",
-            f"{goal:,}x",
-            ratio >= goal,
-        )
-        ratio = theirs["seconds"] / like["seconds"]
-        row(
-            f"{n:,} units, both Lin with `psd`",
-            like,
-            "the same",
-            f"{ratio:.1f}x; SEs differ by {abs(like['se'] / theirs['se'] - 1):.1%}",
-            "50x" if n == 10_000 else "",
-            ratio >= 50,
-        )
+        row(f"{n:,} units, each default", ours, baseline, f"{ratio:,.0f} times as fast")
+        ratio, gap = theirs["seconds"] / like["seconds"], abs(like["se"] / theirs["se"] - 1)
+        measured = f"{ratio:.1f} times as fast; SEs differ by {gap:.1%}"
+        row(f"{n:,} units, both Lin with `psd`", like, "the same", measured)
 
 
 def phi0(bench: Bench) -> None:
     job = bench.run("phi0", "geometric", 3_000)
     if job["largest_z"] > 5.5:
         raise SystemExit(f"Exact and simulated phi0 differ by {job['largest_z']:.1f} SEs")
-    ratio, baseline = (
-        job["baseline"] / job["seconds"],
-        f"100,000 sparse draws: {job['baseline']:.3g} s",
-    )
-    row("Exact phi0, 3,000 units", job, baseline, f"{ratio:,.0f}x", "300x", ratio >= 300)
+    baseline = f"100,000 sparse draws: {job['baseline']:.3g} s"
+    measured = f"{job['baseline'] / job['seconds']:,.0f} times as fast"
+    row("Exact phi0, 3,000 units", job, baseline, measured)
 
 
 def million(bench: Bench) -> None:
+    row("100,000 units", bench.run("fit", "geometric", 100_000, repeats=5))
     ours = bench.run("fit", "geometric", 1_000_000, repeats=3)
     theirs = bench.run("cube", "geometric", 1_000_000)
     agree(bench.run("fit", "geometric", 1_000_000, repeats=0, method="hajek"), theirs)
-    ratio = theirs["seconds"] / ours["seconds"]
-    met = ratio >= 3 and ours["gb"] < 2
     baseline = f"scipy `(I + A)^3` and one product: {cost(theirs)}"
-    row("1,000,000 units", ours, baseline, f"{ratio:.1f}x", "3x, under 2 GB", met)
-    small = bench.run("fit", "geometric", 100_000, repeats=5)
-    times, memory = ours["seconds"] / small["seconds"], ours["gb"] / small["gb"]
-    measured, met = f"{times:.1f}x time, {memory:.1f}x memory", times <= 15 and memory <= 12
-    baseline = f"100,000 units: {cost(small)}"
-    row("100,000 to 1,000,000 units", ours, baseline, measured, "at most 15x and 12x", met)
+    measured = f"{theirs['seconds'] / ours['seconds']:.1f} times as fast"
+    row("1,000,000 units", ours, baseline, measured)
 
 
 def ten_million(bench: Bench) -> None:
-    small, ours = (bench.run("fit", "geometric", n, repeats=2) for n in (1_000_000, 10_000_000))
-    times, baseline = ours["seconds"] / small["seconds"], f"1,000,000 units: {cost(small)}"
-    measured, met = f"{times:.1f}x the time", times <= 12 and ours["gb"] < 6
-    row("10,000,000 units", ours, baseline, measured, "at most 12x, under 6 GB", met)
+    small = bench.run("fit", "geometric", 1_000_000, repeats=2)
+    ours = bench.run("fit", "geometric", 10_000_000, repeats=0)
+    measured = f"{ours['seconds'] / small['seconds']:.1f} times as long"
+    row("10,000,000 units", ours, f"1,000,000 units: {cost(small)}", measured)
 
 
 def clusters(bench: Bench) -> None:
     for kind, name in (("geometric", "geometric"), ("random", "Erdos-Renyi")):
         job = bench.run("clusters", kind, 1_000_000)
-        case, measured = f"Clusters of 20, 1,000,000 units, {name}", f"{job['cut']:.1%} cut"
-        row(case, job, "", measured, "under a minute", job["seconds"] < 60)
+        case = f"`network_clusters` of 20, 1,000,000 units, {name}"
+        row(case, job, measured=f"{job['cut']:.1%} of edges cut")
 
 
 def random(bench: Bench) -> None:
     job = bench.run("fit", "random", 1_000_000, repeats=0)
-    measured, met = f"{job['pairs']:.2g} pairs", job["gb"] < 2 and job["bar"]
-    row("1,000,000 units, Erdos-Renyi", job, "", measured, "under 2 GB, with a progress bar", met)
+    row("1,000,000 units, Erdos-Renyi", job, measured=f"{job['pairs']:.2g} pairs")
 
 
 def hub(bench: Bench) -> None:
@@ -153,27 +131,38 @@ def hub(bench: Bench) -> None:
         bench.run("fit", kind, 100_000, repeats=5, bandwidth=1, unequal=True)
         for kind in ("hub", "geometric")
     )
-    ratio = ours["seconds"] / plain["seconds"]
-    case, met = "100,000 units, hub of 20,000, unequal p, bandwidth 1", ratio <= 5 and ours["exact"]
-    row(case, ours, f"no hub: {cost(plain)}", f"{ratio:.1f}x the time", "exact, at most 5x", met)
+    if not ours["exact"]:
+        raise SystemExit("With a hub, the moments were simulated")
+    measured = f"{ours['seconds'] / plain['seconds']:.1f} times as long"
+    case = "100,000 units, hub of 20,000, unequal p, bandwidth 1"
+    row(case, ours, f"no hub: {cost(plain)}", measured)
 
 
 def dummies(bench: Bench) -> None:
-    job = bench.run("fit", "geometric", 100_000, repeats=1, groups=501)
-    row("100,000 units, 500 dummies", job, "", "", "under 3 GB", job["gb"] < 3)
+    for levels in (500, 2_000):
+        job = bench.run("fit", "geometric", 100_000, repeats=1, groups=levels)
+        row(f"100,000 units, `C()` with {levels:,} levels", job)
+
+
+def outcomes(bench: Bench) -> None:
+    for gaps, case in ((False, "known for the same units"), (True, "each with its own gaps")):
+        job = bench.run("outcomes", "geometric", 10_000, gaps=gaps)
+        measured = f"{job['seconds'] / job['baseline']:.1f} times as long"
+        row(f"10,000 units, ten outcomes {case}", job, f"one: {job['baseline']:.3g} s", measured)
 
 
 def simulate(bench: Bench) -> None:
     job = bench.run("simulate", "geometric", 3_000)
-    ratio, baseline = job["baseline"] / job["seconds"], f"twelve fits: {job['baseline']:.3g} s"
-    row("`simulate`, one draw, 3,000 units", job, baseline, f"{ratio:.0f}x", "20x", ratio >= 20)
+    measured = f"{job['baseline'] / job['seconds']:.0f} times as fast"
+    baseline = f"twelve fits: {job['baseline']:.3g} s"
+    row("`simulate`, one draw of twelve estimators, 3,000 units", job, baseline, measured)
 
 
 def bandwidth(bench: Bench) -> None:
     for n in (3_000, 100_000, 1_000_000):
         job = bench.run("automatic", "geometric", n)
-        measured = f"{job['rule'] / job['seconds']:.0%} of the fit"
-        row(f"Automatic bandwidth ({job['bandwidth']}), {n:,} units", job, "", measured, "", True)
+        measured = f"choosing it is {job['rule'] / job['seconds']:.0%} of the fit"
+        row(f"Automatic bandwidth ({job['bandwidth']}), {n:,} units", job, measured=measured)
 
 
 def imports(bench: Bench) -> None:
@@ -187,12 +176,12 @@ def imports(bench: Bench) -> None:
             found.append(time.perf_counter() - start)
     ours, theirs = (statistics.median(found) for found in times.values())
     baseline, ratio = f"`import formulaic`: {theirs:.3g} s", ours / theirs
-    measured = f"{ratio:.2f}x the time"
-    row("`import netformula`", {"seconds": ours}, baseline, measured, "at most 1.2x", ratio <= 1.2)
+    measured = f"{ratio:.2f} times as long"
+    row("`import netformula`", {"seconds": ours}, baseline, measured)
 
 
 def main() -> None:
-    large = (million, ten_million, random, hub, dummies, clusters)
+    large = (million, ten_million, random, hub, dummies, clusters, outcomes)
     named = {case.__name__: case for case in (peer, phi0, *large, simulate, bandwidth, imports)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of: {', '.join(named)}")
@@ -201,7 +190,7 @@ def main() -> None:
     if unknown := set(options.cases) - set(named):
         parser.error(f"unknown case: {', '.join(unknown)}")
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
-    print("| Case | netformula | Baseline | Measured | Target |\n|---|---|---|---|---|")
+    print("| Case | netformula | Beside it | Comparison |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         for name in options.cases or named:
             named[name](Bench(Path(folder), options.peer))

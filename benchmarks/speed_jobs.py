@@ -66,6 +66,21 @@ def fit(graph, repeats: int, unequal: bool = False, groups: int = 0, **options) 
     }
 
 
+def outcomes(graph, gaps: bool) -> dict:
+    import netformula as nf
+
+    data, rng, names = units(graph), np.random.default_rng(2), [f"Y{at}" for at in range(10)]
+    for name in names:
+        noisy = data["Y"] + rng.normal(size=len(data))
+        data[name] = noisy.mask(gaps & (rng.random(len(data)) < 0.05))
+
+    def seconds(left: str) -> float:
+        text = spec().replace("Y ~", f"{left} ~")
+        return timed(lambda: nf.fit(text, data, graph, bandwidth=3), 7)[0]
+
+    return {"seconds": seconds(f"cbind({', '.join(names)})"), "baseline": seconds("Y0")}
+
+
 def automatic(graph) -> dict:
     import netformula as nf
     from netformula.network.bandwidth import automatic_bandwidth
