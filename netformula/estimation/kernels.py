@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import Protocol
 
@@ -39,6 +40,14 @@ class Uniform:
         shared: sparse.csr_array | None,
     ) -> None:
         self._reach = reach(distances, bandwidth, rows, rows, shared)
+
+    def among(self, places: np.ndarray) -> Uniform | None:
+        """Return B for some of its units, if its pairs are stored and need not be found again."""
+        if not isinstance(self._reach, StoredReach):
+            return None
+        part = copy.copy(self)
+        part._reach = self._reach.among(places)
+        return part
 
     def gram(self, values: np.ndarray) -> np.ndarray:
         return self._reach.gram(values)

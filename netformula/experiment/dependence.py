@@ -35,13 +35,17 @@ def find_dependence(
 
 @dataclass(frozen=True, eq=False)
 class Dependence:
-    """The kernels at one bandwidth, each built when first needed. `form` is the one asked for."""
+    """The kernels at one bandwidth, each built when first needed. `form` is the one asked for.
+
+    A part of a model takes its pairs from the `whole`, where it can.
+    """
 
     bandwidth: int
     automatic: bool
     form: str
     distances: Distances = field(repr=False)
     estimand: Estimand = field(repr=False)
+    whole: Dependence | None = field(default=None, repr=False)
     _kernels: dict[tuple[str, bool], Kernel] = field(default_factory=dict, init=False, repr=False)
 
     def kernel(self, name: str, learned: bool = False) -> Kernel:
@@ -49,6 +53,8 @@ class Dependence:
         design = self.estimand.design
         member = design.groups if learned else design.stated_groups
         key = name, member is not None
+        if key not in self._kernels and name == "uniform" and (found := self._of_whole(learned)):
+            self._kernels[key] = found
         if key not in self._kernels:
             shared = None if member is None else self.estimand.exposure.drawing_on(member)
             given = self.distances, self.bandwidth, self.estimand.target.rows, shared
@@ -57,6 +63,15 @@ class Dependence:
             else:
                 self._kernels[key] = Uniform(*given) if name == "uniform" else PositivePart(*given)
         return self._kernels[key]
+
+    def _of_whole(self, learned: bool) -> Uniform | None:
+        if self.whole is None or self.whole.bandwidth != self.bandwidth:
+            return None
+        own, all_units = self.estimand.target.rows, self.whole.estimand.target
+        kernel = self.whole.kernel("uniform", learned) if all_units.mask[own].all() else None
+        return (
+            kernel.among(all_units.rows.searchsorted(own)) if isinstance(kernel, Uniform) else None
+        )
 
     @property
     def pairs(self) -> Uniform:

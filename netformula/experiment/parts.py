@@ -24,10 +24,10 @@ def split(whole: Experiment, terms: Terms | None = None) -> Experiment:
         patterns.setdefault(np.isnan(values[whole.rows]).tobytes(), []).append(at)
     if len(patterns) == 1 and variables.subgroups is None:
         return whole
-    parts = []
+    parts, shared = [], replace(whole.dependence, whole=whole.dependence)
     for outcomes in patterns.values():
         for group, outside in subgroups_of(whole):
-            named = replace(whole, chosen=outcomes, group=group, parts=())
+            named = replace(whole, dependence=shared, chosen=outcomes, group=group, parts=())
             with about(named):
                 own = target.without("outside the subgroup", outside)
                 own = own.without("with no outcome", np.isnan(variables.outcomes[:, outcomes[0]]))

@@ -130,6 +130,10 @@ class StoredReach:
     def __init__(self, matrix: sparse.csr_array) -> None:
         self._matrix, self._work = pattern(matrix), 0
 
+    def among(self, places: np.ndarray) -> StoredReach:
+        """Keep some units, as both rows and columns."""
+        return StoredReach(self._matrix[places][:, places])
+
     @property
     def sizes(self) -> np.ndarray:
         return np.diff(self._matrix.indptr)
