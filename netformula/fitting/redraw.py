@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import pickle
+import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ import numpy as np
 from netformula.errors import NetformulaError, check_whole
 from netformula.estimation.options import Estimator
 from netformula.experiment.experiment import Experiment
+from netformula.fitting.batch import Batch, can_batch
 from netformula.fitting.joining import Sample
 from netformula.limits import require_few_draws, require_memory
 from netformula.network.units import name_units
@@ -24,6 +27,8 @@ OutcomeFunction = Callable[[np.ndarray], Any]
 # Tasks depend on the number of draws alone, so every n_jobs adds the same numbers in one order.
 _MOST_TASKS, _FEWEST_DRAWS = 100, 10
 _BYTES_A_FIT = 50
+# Fewer draws than the first do not repay the planning of a batch.
+_FEWEST_BATCHED, _BLOCKS_A_TASK, _TRIAL_DRAWS = 20, 4, 16
 
 
 @dataclass
@@ -31,7 +36,7 @@ class Draws:
     """Estimates, SEs and df as draws by estimators by contrasts; NaN where a fit failed.
 
     `tallies` is what each part's estimand needs of the outcomes to find the true effects. `ratios`
-    is for a model with take-up.
+    is for a model with take-up. With the outcomes held fixed, `df` is only a lower bound.
     """
 
     estimates: np.ndarray
@@ -65,16 +70,19 @@ def redraw(
     for one in experiment.each:
         _compute_shared_parts(one, estimators)
     step = max(-(-len(indices) // _MOST_TASKS), _FEWEST_DRAWS)
+    batch = _plan(experiment, estimators, indices, stream) if outcome is None else None
+    if batch is not None:
+        step = batch.step * max(-(-step // batch.step), _BLOCKS_A_TASK)
     tasks = [indices[start : start + step] for start in range(0, len(indices), step)]
-    work: Callable[..., Draws] = partial(_run, experiment, estimators, outcome, stream=stream)
+    work: Callable[..., Draws] = partial(_run, experiment, estimators, outcome, batch, stream=stream)
     streams = joblib.parallel.get_active_backend()[0].supports_return_generator
     if not streams:  # multiprocessing, whose plain pickle cannot carry a lambda
         work = partial(_run_pickled, cloudpickle.dumps(work))
-    results = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")(
-        joblib.delayed(work)(task) for task in tasks
-    )
+    parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
     total = _empty(experiment, len(indices), len(estimators))
-    with progress(len(indices), label, "draws", show) as advance:
+    # Threads share the limit, so the first to finish a task must not lift it for the others.
+    with _one_thread(), progress(len(indices), label, "draws", show) as advance:
+        results = parallel(joblib.delayed(work)(task) for task in tasks)
         for part, task in zip(results, tasks, strict=True):
             rows = slice(task.start - indices.start, task.stop - indices.start)
             total.estimates[rows], total.errors[rows] = part.estimates, part.errors
@@ -105,6 +113,39 @@ def _compute_shared_parts(experiment: Experiment, estimators: list[Estimator]) -
             experiment.columns.exact(interacted)
 
 
+def _plan(
+    experiment: Experiment, estimators: list[Estimator], indices: range, stream: tuple[int, int]
+) -> Batch | None:
+    """Return a batch if one covers the model, and fits enough of the first draws to save time."""
+    if len(estimators) != 1 or len(indices) < _FEWEST_BATCHED:
+        return None
+    if not can_batch(experiment, estimators[0]):
+        return None
+    batch = Batch(experiment, estimators[0])
+    trial = indices[: min(batch.step, _TRIAL_DRAWS)]
+    with _one_thread():
+        estimates, _ = batch.fit(_assignments(experiment, trial, stream).T.copy())
+    return None if np.isnan(estimates).all() else batch
+
+
+def _assignments(experiment: Experiment, indices: range, stream: tuple[int, int]) -> np.ndarray:
+    """Return draws by units."""
+    return np.array([experiment.design.sampler.draw(*stream, index)[:, 0] for index in indices])
+
+
+def _one_thread() -> AbstractContextManager[Any]:
+    """The number of BLAS threads changes the last digits, and joblib varies it with n_jobs."""
+    return _thread_pools(len(sys.modules)).limit(limits=1)
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> Any:
+    """Finding the libraries takes as long as a fit, so look again only after a new import."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 def _empty(experiment: Experiment, draws: int, estimators: int) -> Draws:
     shape = draws, estimators, len(experiment.places)
     return Draws(
@@ -127,14 +168,15 @@ def _run(
     experiment: Experiment,
     estimators: list[Estimator],
     outcome: OutcomeFunction | None,
+    batch: Batch | None,
     indices: range,
     stream: tuple[int, int],
 ) -> Draws:
-    from threadpoolctl import threadpool_limits
-
     draws = _empty(experiment, len(indices), len(estimators))
-    # The number of BLAS threads changes the last digits, and joblib varies it with n_jobs.
-    with threadpool_limits(1):
+    with _one_thread():
+        if batch is not None:
+            _run_blocks(experiment, estimators, batch, indices, stream, draws)
+            return draws
         for row, index in enumerate(indices):
             treatment = experiment.design.sampler.draw(*stream, index)[:, 0]
             values = None
@@ -144,6 +186,24 @@ def _run(
                     draws.tallies[at] += part.estimand.tally(treatment, part.own(values))
             _fit_all(experiment, estimators, treatment, values, draws, row)
     return draws
+
+
+def _run_blocks(
+    experiment: Experiment,
+    estimators: list[Estimator],
+    batch: Batch,
+    indices: range,
+    stream: tuple[int, int],
+    draws: Draws,
+) -> None:
+    for start in range(0, len(indices), batch.step):
+        rows = slice(start, start + batch.step)
+        treatments = _assignments(experiment, indices[rows], stream)
+        estimates, errors = batch.fit(treatments.T.copy())
+        draws.estimates[rows, 0], draws.errors[rows, 0] = estimates, errors
+        draws.df[rows, 0] = np.where(np.isnan(estimates), np.nan, 1)
+        for at in np.flatnonzero(np.isnan(estimates[:, 0])).tolist():
+            _fit_all(experiment, estimators, treatments[at], None, draws, start + at)
 
 
 def _fit_all(
