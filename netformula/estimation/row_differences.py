@@ -1,77 +1,63 @@
-"""Products with a 0/1 matrix whose rows are alike, as the neighbourhoods of nearby units are.
+"""A 0/1 matrix whose rows are alike, as the neighbourhoods of nearby units are.
 
 A row's sum is that of a similar row, plus and minus the few entries in which they differ.
 """
 
 from __future__ import annotations
 
-from itertools import pairwise
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 _HASHES = 6
-# Rows this far down a chain start afresh, which bounds the rounding error and the loop's length.
-_DEEPEST = 16
-# What it costs to add a parent's sum and to put a row back in its place, counted in entries.
-_OVERHEAD = 4
+# Rows this far down a chain start afresh, which bounds the rounding error.
+_DEEPEST = 64
 
 
+@dataclass(frozen=True, eq=False)
 class RowDifferences:
-    """A square 0/1 matrix with no empty row, held as a forest of differences between its rows."""
+    """Row `order[k]` is row `parents[k]`, or nothing for -1, with some changes.
 
-    def __init__(self, matrix: sparse.csr_array) -> None:
-        size = matrix.shape[0]
-        self._parents: list[tuple[slice, np.ndarray]] = []
-        self._place: np.ndarray | None = None
-        self._matrix = matrix
-        if matrix.nnz <= 2 * _OVERHEAD * size:
-            return
-        # A copy: the order of the entries sets the last digits of the caller's own products.
-        marks = sparse.csr_array(
-            (np.ones(matrix.nnz, np.int8), matrix.indices.copy(), matrix.indptr), matrix.shape
-        )
-        parent, depth = _forest(marks)
-        order = np.argsort(depth, kind="stable")
-        padded = sparse.vstack([marks, sparse.csr_array((1, size), dtype=np.int8)], format="csr")
-        changes = marks[order] - padded[parent[order]]
-        if changes.nnz + _OVERHEAD * size >= matrix.nnz:
-            return
-        self._matrix, self._place = changes.astype(float), np.argsort(order)
-        for start, stop in pairwise(np.cumsum(np.bincount(depth))):
-            self._parents.append((slice(start, stop), self._place[parent[order[start:stop]]]))
+    It gains the `indices` from `ends[2k]` to `ends[2k + 1]`, and loses those up to `ends[2k + 2]`.
+    A row comes after its parent.
+    """
 
-    @property
-    def entries(self) -> int:
-        """The number of entries that a product reads."""
-        return self._matrix.nnz
+    order: np.ndarray
+    parents: np.ndarray
+    ends: np.ndarray
+    indices: np.ndarray
 
-    def multiply(self, values: np.ndarray) -> np.ndarray:
-        """Return the matrix times `values`."""
-        sums = self._matrix @ values
-        for rows, parents in self._parents:
-            sums[rows] += sums.take(parents, axis=0)
-        return sums if self._place is None else sums.take(self._place, axis=0)
+
+def row_differences(matrix: sparse.csr_array) -> RowDifferences:
+    """Describe a square 0/1 matrix that has no empty row."""
+    size = matrix.shape[0]
+    # A copy: the order of the entries sets the last digits of the caller's own products.
+    entries = np.ones(matrix.nnz, np.int8), matrix.indices.copy(), matrix.indptr
+    marks = sparse.csr_array(entries, matrix.shape)
+    order, parents = _forest(marks)
+    padded = sparse.vstack([marks, sparse.csr_array((1, size), dtype=np.int8)], format="csr")
+    changes = marks[order] - padded[parents]
+    halves = 2 * np.repeat(np.arange(size), np.diff(changes.indptr)) + (changes.data < 0)
+    ends = np.append(0, np.cumsum(np.bincount(halves, minlength=2 * size)))
+    indices = changes.indices[np.argsort(halves, kind="stable")].astype(np.int32)
+    return RowDifferences(order, np.where(parents < size, parents, -1), ends, indices)
 
 
 def _forest(marks: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row's parent and depth. A root's parent is an empty row after the last."""
+    """Return the rows, similar ones together, and their parents: for a root, one past the last."""
     size = marks.shape[0]
     first, second = _similar_rows(marks)
     apart = np.diff((marks[first] - marks[second]).indptr)
     ends = np.append(first, np.arange(size)), np.append(second, np.full(size, size))
     costs = np.append(apart, np.diff(marks.indptr)) + 1.0
     links = sparse.csr_array((costs, np.array(ends, np.int32)), shape=(size + 1, size + 1))
-    steps, parent = csgraph.dijkstra(
-        csgraph.minimum_spanning_tree(links),
-        directed=False,
-        indices=size,
-        unweighted=True,
-        return_predecessors=True,
-    )
-    depth = (steps[:size].astype(np.intp) - 1) % _DEEPEST
-    return np.where(depth > 0, parent[:size], size), depth
+    tree = csgraph.minimum_spanning_tree(links)
+    order, parent = csgraph.depth_first_order(tree, size, directed=False)
+    order = order[1:].astype(np.intp)
+    depth = csgraph.dijkstra(tree, directed=False, indices=size, unweighted=True)[order]
+    return order, np.where(depth % _DEEPEST == 0, size, parent[order]).astype(np.intp)
 
 
 def _similar_rows(marks: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:

@@ -18,14 +18,16 @@ class AcrossBlocks:
         self._unread, self._shares = 1.0 * (totals == 0), 1 / np.where(totals > 0, totals, np.inf)
         self._lost = 1 / strata.retained - 1
 
-    def credit(self, residuals: np.ndarray, treatments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def credit(
+        self, residuals: np.ndarray, treatments: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the stack to take from the scores, and the variance that stands outside B."""
-        draws, outcomes, size = residuals.shape
-        surprise = np.repeat(treatments - self._strata.mean(treatments), outcomes, axis=1)
-        theta = self._back @ np.ascontiguousarray(residuals.reshape(-1, size).T)
+        size, outcomes, draws = residuals.shape
+        surprise = np.tile(treatments - self._strata.mean(treatments), outcomes)
+        theta = self._back @ residuals.reshape(size, -1)
         multiple = self._strata.mean(theta)
         part = surprise * multiple
         credit = self._strength @ (part * self._shares[:, None])
         outside = self._lost @ np.square(surprise * (theta - multiple))
         outside += self._unread @ np.square(part)
-        return credit.T.reshape(residuals.shape), outside.reshape(draws, outcomes)
+        return credit.reshape(residuals.shape), outside.reshape(outcomes, draws).T

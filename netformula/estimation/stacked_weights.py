@@ -6,15 +6,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from netformula.estimation import stacked_loops as loops
 from netformula.estimation.adjustment import _shrinkage
+from netformula.estimation.lanes import LANES
 from netformula.estimation.stability import MOST_INFLATION
 from netformula.estimation.stacks import (
     Product,
-    StackedRegressors,
     combine,
+    draws_last,
     identity_where,
     inner,
-    through,
+    new_stack,
+    scaled,
+    subtract,
 )
 
 # A column's mean square is plainly rounding error below the first, and plainly not above the other.
@@ -25,73 +29,98 @@ _MARGIN = 0.999
 
 
 @dataclass(frozen=True, eq=False)
-class StackedWeights:
-    """As `Weights`. `base` is a, `width` counts the columns kept, and `unusual` marks draws."""
+class StackedEffect:
+    """The stacks of X, A and w, and `picks`, which is l."""
 
-    base: np.ndarray
+    x: np.ndarray
+    averaging: np.ndarray
+    signed: np.ndarray
+    picks: np.ndarray
+
+    def base(self) -> np.ndarray:
+        return combine(np.tile(self.picks, (LANES, 1, 1)), self.averaging)
+
+
+@dataclass(frozen=True, eq=False)
+class StackedWeights:
+    """As `Weights`. `width` counts the columns kept, and `unusual` marks draws."""
+
     c: np.ndarray
     centred: np.ndarray
     loadings: np.ndarray
+    contrasts: np.ndarray
     width: np.ndarray
     unusual: np.ndarray
 
 
-def hajek_weights(regressors: StackedRegressors, picks: np.ndarray) -> StackedWeights:
-    base = picks[None] @ regressors.averaging
-    none, draws = base[:, :0], len(base)
-    return StackedWeights(base, base, none, none, np.zeros(draws, int), np.zeros(draws, bool))
+def hajek_weights(effect: StackedEffect) -> StackedWeights:
+    none, zeros = new_stack(len(effect.x), 0), np.zeros(LANES, int)
+    return StackedWeights(effect.base(), none, none, np.zeros((LANES, 0)), zeros, zeros > 0)
 
 
-def varying(values: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def varying(
+    values: np.ndarray, rows: np.ndarray, units: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Mark the columns that vary in these rows, and the draws where they are nearly collinear."""
-    size = np.maximum(rows.sum(axis=2), 1)
-    centred = values - inner(values, rows) / size[:, None]
-    _, present, unusual = _whiten(inner(centred * rows, centred), size, True)
-    return present, unusual
+    own, size = scaled(rows, values), np.maximum(units, 1)[:, None]
+    subtract(own, inner(own, rows) / size[:, None], rows, overwrite=True)
+    return _whiten(inner(own, own, True), size, True)[1:]
 
 
 def nd_weights(
-    regressors: StackedRegressors,
-    picks: np.ndarray,
+    effect: StackedEffect,
     columns: np.ndarray,
     allowed: np.ndarray,
     watched: bool,
     product: Product,
     neighbourhood: float,
 ) -> StackedWeights:
-    """`columns` is phi0(G), `allowed` is draws by columns, and `watched` says that phi0 moved some.
+    """`columns` is phi0(G), and is overwritten. `allowed` is draws by columns.
 
-    `product` multiplies by B, whose mean row sum is `neighbourhood`.
+    `watched` says that phi0 moved some. `product` multiplies by B, whose mean row sum is
+    `neighbourhood`.
     """
-    signed, base = picks[None] @ regressors.z, picks[None] @ regressors.averaging
-    centred, means = regressors.centre(columns)
-    scores = signed * centred
-    moments = through(product, scores)
-    basis, kept, unusual = _whiten(inner(scores, scores), np.vecdot(signed, signed), allowed)
-    hac = basis.mT @ inner(scores, moments) @ basis + _diagonal(~kept)
+    signed, means = effect.signed, inner(columns, effect.averaging)
+    centred = subtract(columns, means, effect.x, overwrite=True)
+    scores = scaled(signed, centred)
+    moments = product(scores)
+    basis, kept, unusual = _whiten(
+        inner(scores, scores, True), inner(signed, signed)[:, 0], allowed
+    )
+    hac = basis.mT @ inner(scores, moments, True) @ basis + _diagonal(~kept)
     eigenvalues, rotation = np.linalg.eigh(identity_where(unusual, hac))
-    basis, width, size = basis @ rotation, kept.sum(axis=1), columns.shape[2]
+    basis, width = basis @ rotation, kept.sum(axis=1)
     each = zip(width.tolist(), eigenvalues[:, 0].tolist(), strict=True)
-    rho = np.array([_shrinkage(q, neighbourhood, size, least) for q, least in each])[:, None, None]
+    rho = np.array([[[_shrinkage(q, neighbourhood, len(signed), least)]] for q, least in each])
     curvature = 1 - rho + rho * eigenvalues[:, None]
     unusual |= ~(curvature.min(axis=(1, 2)) > _LEAST_EIGENVALUE**0.5)
-    inverse = (basis / curvature) @ basis.mT
-    moments *= rho
-    scores *= 1 - rho
-    moments += scores
-    moments *= signed
-    moments -= np.matmul(inner(moments, regressors.x), regressors.averaging, out=scores)
-    loadings = combine(inverse, moments)
-    c = base - combine((means @ picks)[:, None], loadings)
+    loops.blend(signed, draws_last(rho), scores, moments)
+    del scores
+    subtract(moments, inner(moments, effect.x), effect.averaging, overwrite=True)
+    loadings, contrasts = combine((basis / curvature) @ basis.mT, moments), means @ effect.picks
+    c = effect.base()
+    limit = _MARGIN * MOST_INFLATION * inner(c, c)
+    subtract(c, contrasts[:, None], loadings, overwrite=True)
     if watched:
-        unusual |= ~(np.vecdot(c, c) < _MARGIN * MOST_INFLATION * np.vecdot(base, base))[:, 0]
-    return StackedWeights(base, c, centred, loadings, width, unusual)
+        unusual |= ~(inner(c, c) < limit)[:, 0, 0]
+    return StackedWeights(c, centred, loadings, contrasts, width, unusual)
+
+
+def fit_outcomes(
+    effect: StackedEffect, weights: StackedWeights, outcomes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the estimates, as draws by outcomes, and the stack of residuals."""
+    means = inner(outcomes, effect.averaging)
+    residuals = subtract(outcomes, means, effect.x)
+    beta = inner(residuals, weights.loadings)
+    estimates = means @ effect.picks - np.vecdot(beta, weights.contrasts[:, None])
+    return estimates, subtract(residuals, beta, weights.centred, overwrite=True)
 
 
 def _whiten(
     gram: np.ndarray, weight: np.ndarray, allowed: np.ndarray | bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return a symmetric root's W with `W' gram W = I` on the columns present, and 0 elsewhere.
+    """Return W with `W' gram W = I` on the columns present, and 0 elsewhere.
 
     Also return those columns, and the draws in which it is not plain which columns to keep.
     """

@@ -1,72 +1,111 @@
-"""X and Z under many assignments at once.
+"""Arithmetic on stacks: arrays of units by columns by the draws of one block.
 
-A stack is an array of draws by columns by units. Code on stacks covers only the ordinary case. Each
-step marks the draws that come anywhere near a special rule, and the numbers of those are not used.
+Code on stacks covers only the ordinary case. Each step marks the draws that come anywhere near a
+special rule, and the numbers of those are not used. Small matrices have the draws first, as numpy's
+linear algebra wants them. Importing this module loads numba.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-# A matrix times an array of units by columns.
+from netformula.estimation import stacked_loops as loops
+from netformula.estimation.lanes import LANES
+from netformula.estimation.row_differences import RowDifferences
+
+# B times a stack.
 Product = Callable[[np.ndarray], np.ndarray]
+_CACHE_LINE = 64
 
 
-def inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return each draw's inner products, columns of the first by columns of the second."""
-    if second is first:  # the symmetric routine of BLAS is slow on a few long columns
-        second = second.copy()
-    return first @ second.mT
+def new_stack(units: int, columns: int) -> np.ndarray:
+    """Return an empty stack that starts on a cache line, so that no load straddles two."""
+    cells = units * columns * LANES
+    room = np.empty(cells + _CACHE_LINE // 8)
+    start = -room.ctypes.data % _CACHE_LINE // 8
+    return room[start : start + cells].reshape(units, columns, LANES)
+
+
+def repeated(values: np.ndarray) -> np.ndarray:
+    """Return the stack that has the same columns in every draw."""
+    stack = new_stack(*values.shape)
+    stack[:] = values[:, :, None]
+    return stack
+
+
+def draws_last(matrices: np.ndarray) -> np.ndarray:
+    assert len(matrices) == LANES
+    return np.array(matrices.transpose(1, 2, 0), dtype=float, order="C")
+
+
+def inner(first: np.ndarray, second: np.ndarray, symmetric: bool = False) -> np.ndarray:
+    """Return each draw's `first' second`. Saying that it is `symmetric` halves the work."""
+    assert len(first) == len(second)
+    found = np.zeros((first.shape[1], second.shape[1], LANES))
+    loops.inner(first, second, symmetric, found)
+    found = found.transpose(2, 0, 1)
+    return np.where(np.tri(first.shape[1], dtype=bool), found, found.mT) if symmetric else found
 
 
 def combine(coefficients: np.ndarray, stack: np.ndarray) -> np.ndarray:
     """Return a combination of a stack's columns for each row of coefficients."""
-    return coefficients * stack if stack.shape[-2] == 1 else coefficients @ stack
+    assert coefficients.shape[2] == stack.shape[1]
+    found = new_stack(len(stack), coefficients.shape[1])
+    loops.combine(draws_last(coefficients), stack, found)
+    return found
 
 
-def by_unit(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return each unit's inner product over the columns, as a stack of one column."""
-    return np.einsum("dji,dji->di", first, second)[:, None]
+def subtract(
+    values: np.ndarray, coefficients: np.ndarray, stack: np.ndarray, overwrite: bool = False
+) -> np.ndarray:
+    """Return `values` less `combine(coefficients, stack)`."""
+    assert coefficients.shape[1:] == (values.shape[1], stack.shape[1]) and len(values) == len(stack)
+    found = values if overwrite else new_stack(*values.shape[:2])
+    loops.subtract(values, draws_last(coefficients), stack, found)
+    return found
 
 
-def through(product: Product, stack: np.ndarray) -> np.ndarray:
-    """Pass every column of every draw through one product."""
-    flat = np.ascontiguousarray(stack.reshape(-1, stack.shape[-1]).T)
-    return np.ascontiguousarray(product(flat).T).reshape(*stack.shape[:-1], -1)
+def scaled(factor: np.ndarray, stack: np.ndarray, overwrite: bool = False) -> np.ndarray:
+    """Multiply every column of a stack by a stack of one column."""
+    assert len(factor) == len(stack)
+    found = stack if overwrite else new_stack(*stack.shape[:2])
+    loops.scale(factor, stack, found)
+    return found
+
+
+def mapped(maps: np.ndarray, stack: np.ndarray) -> np.ndarray:
+    """Apply each unit's own matrix, given as rows by units by columns."""
+    assert maps.shape[1:] == stack.shape[:2]
+    found = new_stack(len(stack), len(maps))
+    loops.weigh_x(maps, stack, found)
+    return found
+
+
+def gathered(columns: list[np.ndarray], rows: np.ndarray, scales: list[float]) -> np.ndarray:
+    """Stack some rows of arrays of units by draws, each divided by its scale."""
+    found = new_stack(len(rows), len(columns))
+    for at, (values, scale) in enumerate(zip(columns, scales, strict=True)):
+        assert values.shape[1] == LANES
+        own = np.ascontiguousarray(values, dtype=float).reshape(-1, 1, LANES)
+        loops.gather(own, rows, 1 / scale, at, found)
+    return found
+
+
+def by_differences(matrix: RowDifferences, stack: np.ndarray) -> np.ndarray:
+    assert len(matrix.order) == len(stack)
+    found = new_stack(*stack.shape[:2])
+    loops.sum_differences(matrix.ends, matrix.indices, matrix.parents, matrix.order, stack, found)
+    return found
+
+
+def by_columns(multiply: Product, stack: np.ndarray) -> np.ndarray:
+    """Pass every column of every draw through one product with a matrix."""
+    product = multiply(stack.reshape(len(stack), -1))
+    return np.ascontiguousarray(product).reshape(-1, *stack.shape[1:])
 
 
 def identity_where(bad: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """Replace some draws' matrices, since LAPACK refuses a whole stack for one of them."""
+    """Replace some draws' matrices, since LAPACK refuses them all for the fault of one."""
     return np.where(bad[:, None, None], np.eye(matrices.shape[-1]), matrices)
-
-
-@dataclass(frozen=True, eq=False)
-class StackedRegressors:
-    """`Regressors`, draw by draw. `averaging` is A, and `groups` is as in `Exposed`."""
-
-    x: np.ndarray
-    z: np.ndarray
-    averaging: np.ndarray
-    groups: np.ndarray
-
-    @cached_property
-    def overlap(self) -> np.ndarray:
-        return inner(self.averaging, self.averaging)
-
-    @cached_property
-    def leverage(self) -> np.ndarray:
-        return by_unit(self.x, self.averaging)
-
-    @cached_property
-    def residual_variance(self) -> np.ndarray:
-        return 1 - 2 * self.leverage + by_unit(self.overlap @ self.x, self.x)
-
-    def centre(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return `V - X A'V`, and `A'V` as draws by columns of V by columns of X."""
-        means = inner(values, self.averaging)
-        fitted = means @ self.x
-        return np.subtract(values, fitted, out=fitted), means

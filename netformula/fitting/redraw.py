@@ -8,27 +8,29 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from netformula.errors import NetformulaError, check_whole
 from netformula.estimation.options import Estimator
 from netformula.experiment.experiment import Experiment
-from netformula.fitting.batch import Batch, can_batch
+from netformula.fitting.batching import can_batch, worth_batching
 from netformula.fitting.joining import Sample
 from netformula.limits import require_few_draws, require_memory
 from netformula.network.units import name_units
 from netformula.progress import progress
 from netformula.results.ratios import Ratios
 
+if TYPE_CHECKING:
+    from netformula.fitting.batch import Batch
+
 OutcomeFunction = Callable[[np.ndarray], Any]
 
 # Tasks depend on the number of draws alone, so every n_jobs adds the same numbers in one order.
 _MOST_TASKS, _FEWEST_DRAWS = 100, 10
 _BYTES_A_FIT = 50
-# Fewer draws than the first do not repay the planning of a batch.
-_FEWEST_BATCHED, _BLOCKS_A_TASK, _TRIAL_DRAWS = 20, 4, 16
+_BLOCKS_A_TASK = 4
 
 
 @dataclass
@@ -74,7 +76,9 @@ def redraw(
     if batch is not None:
         step = batch.step * max(-(-step // batch.step), _BLOCKS_A_TASK)
     tasks = [indices[start : start + step] for start in range(0, len(indices), step)]
-    work: Callable[..., Draws] = partial(_run, experiment, estimators, outcome, batch, stream=stream)
+    work: Callable[..., Draws] = partial(
+        _run, experiment, estimators, outcome, batch, stream=stream
+    )
     streams = joblib.parallel.get_active_backend()[0].supports_return_generator
     if not streams:  # multiprocessing, whose plain pickle cannot carry a lambda
         work = partial(_run_pickled, cloudpickle.dumps(work))
@@ -116,15 +120,16 @@ def _compute_shared_parts(experiment: Experiment, estimators: list[Estimator]) -
 def _plan(
     experiment: Experiment, estimators: list[Estimator], indices: range, stream: tuple[int, int]
 ) -> Batch | None:
-    """Return a batch if one covers the model, and fits enough of the first draws to save time."""
-    if len(estimators) != 1 or len(indices) < _FEWEST_BATCHED:
+    """Return a batch that covers the model, repays its loading, and fits any of the first draws."""
+    if len(estimators) != 1 or not worth_batching(experiment, len(indices)):
         return None
     if not can_batch(experiment, estimators[0]):
         return None
+    from netformula.fitting.batch import Batch
+
     batch = Batch(experiment, estimators[0])
-    trial = indices[: min(batch.step, _TRIAL_DRAWS)]
     with _one_thread():
-        estimates, _ = batch.fit(_assignments(experiment, trial, stream).T.copy())
+        estimates, _ = batch.fit(_assignments(experiment, indices[: batch.step], stream))
     return None if np.isnan(estimates).all() else batch
 
 
@@ -199,7 +204,7 @@ def _run_blocks(
     for start in range(0, len(indices), batch.step):
         rows = slice(start, start + batch.step)
         treatments = _assignments(experiment, indices[rows], stream)
-        estimates, errors = batch.fit(treatments.T.copy())
+        estimates, errors = batch.fit(treatments)
         draws.estimates[rows, 0], draws.errors[rows, 0] = estimates, errors
         draws.df[rows, 0] = np.where(np.isnan(estimates), np.nan, 1)
         for at in np.flatnonzero(np.isnan(estimates[:, 0])).tolist():
