@@ -27,7 +27,8 @@ def both(monkeypatch, text, data=DATA, **options):
 
 
 def assert_alike(lean, dense):
-    np.testing.assert_allclose(with_df(lean), with_df(dense), rtol=1e-7)
+    """Columns are kept until 1e-10 of them is left, where rounding alone reaches 1e-6."""
+    np.testing.assert_allclose(with_df(lean), with_df(dense), rtol=1e-6)
     assert lean.diagnostics().dropped == dense.diagnostics().dropped
     np.testing.assert_allclose(lean.adjustment, dense.adjustment, rtol=1e-6, atol=1e-8)
     pd.testing.assert_frame_equal(lean.diagnostics().balance, dense.diagnostics().balance)
@@ -74,3 +75,10 @@ def test_every_design_and_kernel(monkeypatch, design, exposure, kernel):
         monkeypatch, spec(TERMS, f"exposure={exposure}", design), data, kernel=kernel
     )
     assert_alike(lean.fit(), dense.fit())
+
+
+def test_the_compiled_product_and_nearly_collinear_columns(monkeypatch):
+    monkeypatch.setattr("netformula.estimation.wide._COMPILE_ABOVE", 0)
+    lean, dense = both(monkeypatch, spec("C(v) + I(X + 3000) + I((X + 3000) ** 2)"))
+    assert "I((X + 3000) ** 2)" in lean.fit().adjustment
+    np.testing.assert_allclose(with_df(lean.fit()), with_df(dense.fit()), rtol=1e-6)
