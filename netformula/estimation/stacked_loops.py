@@ -1,7 +1,7 @@
 """The loops over stacks, compiled by numba. Each writes its results into its last arguments.
 
 Stacks are units by columns by draws, and small matrices are rows by columns by draws. Nothing here
-checks a shape: go through stacks.py.
+checks a shape.
 """
 
 from __future__ import annotations
@@ -16,6 +16,8 @@ from netformula.network.search_loops import compiled
 
 Array = np.ndarray
 _UNITS_IN_CACHE = 16
+# numba would compile a loop once more for a literal True or False.
+_LOWER, _WHOLE = np.True_, np.False_
 
 
 @numba.njit
@@ -194,3 +196,62 @@ def bound(x: Array, a: Array, c: Array, leverage: Array, sizes: Array, found: Ar
         long_a = larger(long_a, _dot(a, unit, a, unit))
     for at, value in enumerate((trace, others, form, long_x, long_a)):
         put(found, 0, at, value)
+
+
+# A pass over a stack is bound by memory, so the loops below take a few units through several steps.
+
+
+@compiled
+def spread(values: Array, means: Array, rows: Array, gram: Array) -> None:
+    """Add the lower triangle of the centred values' inner products, over the rows marked 1."""
+    room = np.empty((_UNITS_IN_CACHE, values.shape[1], values.shape[2]))
+    for start in range(0, len(values), _UNITS_IN_CACHE):
+        stop = min(start + _UNITS_IN_CACHE, len(values))
+        own = room[: stop - start]
+        scale(rows[start:stop], values[start:stop], own)
+        subtract(own, means, rows[start:stop], own)
+        inner(own, own, _LOWER, gram)
+
+
+@compiled
+def score(x: Array, signed: Array, means: Array, values: Array, scores: Array, gram: Array) -> None:
+    """Centre the values in place, and find their scores g and the lower triangle of `g'g`."""
+    for start in range(0, len(x), _UNITS_IN_CACHE):
+        stop = min(start + _UNITS_IN_CACHE, len(x))
+        own, found = values[start:stop], scores[start:stop]
+        subtract(own, means, x[start:stop], own)
+        scale(signed[start:stop], own, found)
+        inner(found, found, _LOWER, gram)
+
+
+@compiled
+def load(
+    a: Array,
+    totals: Array,
+    inverse: Array,
+    contrasts: Array,
+    moments: Array,
+    c: Array,
+    gram: Array,
+    cross: Array,
+) -> None:
+    """Overwrite R with L, and a with c. Also add `L'A` and the lower triangle of `L'L`."""
+    room = np.empty((_UNITS_IN_CACHE, moments.shape[1], moments.shape[2]))
+    for start in range(0, len(a), _UNITS_IN_CACHE):
+        stop = min(start + _UNITS_IN_CACHE, len(a))
+        own, left = moments[start:stop], room[: stop - start]
+        subtract(own, totals, a[start:stop], left)
+        combine(inverse, left, own)
+        subtract(c[start:stop], contrasts, own, c[start:stop])
+        inner(own, own, _LOWER, gram)
+        inner(own, a[start:stop], _WHOLE, cross)
+
+
+@compiled
+def sum_neighbours(indptr: Array, indices: Array, values: Array, found: Array) -> None:
+    """Multiply one column by a 0/1 matrix, adding in the order that scipy does."""
+    for row in range(len(found)):
+        total = zero()
+        for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            total = total + get(values, indices[entry], 0)
+        put(found, row, 0, total)

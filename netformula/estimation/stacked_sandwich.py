@@ -50,7 +50,7 @@ class StackedSandwich:
         if credit is not None:
             u -= credit[0]
         least, total = np.ones((1, 1, LANES)), np.zeros((1, u.shape[1], LANES))
-        forms = map(draws_last, (inner(loadings, loadings, True), inner(loadings, self._averaging)))
+        forms = map(draws_last, (weights.gram, weights.cross))
         loops.correct(self._x, weights.centred, loadings, *forms, self._leverage, u, least, total)
         independent = total[0].T
         variances = np.einsum("djj->dj", inner(u, self._product(u), True))

@@ -13,11 +13,12 @@ from netformula.estimation.stability import MOST_INFLATION
 from netformula.estimation.stacks import (
     Product,
     combine,
+    draws_first,
     draws_last,
     identity_where,
     inner,
     new_stack,
-    scaled,
+    new_sums,
     subtract,
 )
 
@@ -43,11 +44,13 @@ class StackedEffect:
 
 @dataclass(frozen=True, eq=False)
 class StackedWeights:
-    """As `Weights`. `width` counts the columns kept, and `unusual` marks draws."""
+    """As `Weights`. `gram` is `L'L`, `cross` is `L'A`, and `width` counts the columns kept."""
 
     c: np.ndarray
     centred: np.ndarray
     loadings: np.ndarray
+    gram: np.ndarray
+    cross: np.ndarray
     contrasts: np.ndarray
     width: np.ndarray
     unusual: np.ndarray
@@ -55,16 +58,17 @@ class StackedWeights:
 
 def hajek_weights(effect: StackedEffect) -> StackedWeights:
     none, zeros = new_stack(len(effect.x), 0), np.zeros(LANES, int)
-    return StackedWeights(effect.base(), none, none, np.zeros((LANES, 0)), zeros, zeros > 0)
+    small = np.zeros((LANES, 0, 0)), np.zeros((LANES, 0, len(effect.picks))), np.zeros((LANES, 0))
+    return StackedWeights(effect.base(), none, none, *small, zeros, zeros > 0)
 
 
 def varying(
     values: np.ndarray, rows: np.ndarray, units: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Mark the columns that vary in these rows, and the draws where they are nearly collinear."""
-    own, size = scaled(rows, values), np.maximum(units, 1)[:, None]
-    subtract(own, inner(own, rows) / size[:, None], rows, overwrite=True)
-    return _whiten(inner(own, own, True), size, True)[1:]
+    size, gram = np.maximum(units, 1)[:, None], new_sums(values.shape[1], values.shape[1])
+    loops.spread(values, draws_last(inner(values, rows) / size[:, None]), rows, gram)
+    return _whiten(draws_first(gram, True), size, True)[1:]
 
 
 def nd_weights(
@@ -80,13 +84,11 @@ def nd_weights(
     `watched` says that phi0 moved some. `product` multiplies by B, whose mean row sum is
     `neighbourhood`.
     """
-    signed, means = effect.signed, inner(columns, effect.averaging)
-    centred = subtract(columns, means, effect.x, overwrite=True)
-    scores = scaled(signed, centred)
+    signed, means, count = effect.signed, inner(columns, effect.averaging), columns.shape[1]
+    scores, plain = new_stack(len(signed), count), new_sums(count, count)
+    loops.score(effect.x, signed, draws_last(means), columns, scores, plain)
     moments = product(scores)
-    basis, kept, unusual = _whiten(
-        inner(scores, scores, True), inner(signed, signed)[:, 0], allowed
-    )
+    basis, kept, unusual = _whiten(draws_first(plain, True), inner(signed, signed)[:, 0], allowed)
     hac = basis.mT @ inner(scores, moments, True) @ basis + _diagonal(~kept)
     eigenvalues, rotation = np.linalg.eigh(identity_where(unusual, hac))
     basis, width = basis @ rotation, kept.sum(axis=1)
@@ -96,14 +98,15 @@ def nd_weights(
     unusual |= ~(curvature.min(axis=(1, 2)) > _LEAST_EIGENVALUE**0.5)
     loops.blend(signed, draws_last(rho), scores, moments)
     del scores
-    subtract(moments, inner(moments, effect.x), effect.averaging, overwrite=True)
-    loadings, contrasts = combine((basis / curvature) @ basis.mT, moments), means @ effect.picks
-    c = effect.base()
+    c, contrasts = effect.base(), means @ effect.picks
     limit = _MARGIN * MOST_INFLATION * inner(c, c)
-    subtract(c, contrasts[:, None], loadings, overwrite=True)
+    gram, cross = new_sums(count, count), new_sums(count, len(effect.picks))
+    small = inner(moments, effect.x), (basis / curvature) @ basis.mT, contrasts[:, None]
+    loops.load(effect.averaging, *map(draws_last, small), moments, c, gram, cross)
     if watched:
         unusual |= ~(inner(c, c) < limit)[:, 0, 0]
-    return StackedWeights(c, centred, loadings, contrasts, width, unusual)
+    forms = draws_first(gram, True), draws_first(cross)
+    return StackedWeights(c, columns, moments, *forms, contrasts, width, unusual)
 
 
 def fit_outcomes(

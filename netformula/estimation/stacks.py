@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
 from netformula.estimation import stacked_loops as loops
 from netformula.estimation.lanes import LANES
@@ -40,13 +41,24 @@ def draws_last(matrices: np.ndarray) -> np.ndarray:
     return np.array(matrices.transpose(1, 2, 0), dtype=float, order="C")
 
 
+def new_sums(rows: int, columns: int) -> np.ndarray:
+    return np.zeros((rows, columns, LANES))
+
+
+def draws_first(sums: np.ndarray, lower: bool = False) -> np.ndarray:
+    """With `lower`, the sums are the lower triangle of a symmetric matrix."""
+    if lower:
+        for row in range(1, len(sums)):
+            sums[:row, row] = sums[row, :row]
+    return sums.transpose(2, 0, 1)
+
+
 def inner(first: np.ndarray, second: np.ndarray, symmetric: bool = False) -> np.ndarray:
     """Return each draw's `first' second`. Saying that it is `symmetric` halves the work."""
     assert len(first) == len(second)
-    found = np.zeros((first.shape[1], second.shape[1], LANES))
+    found = new_sums(first.shape[1], second.shape[1])
     loops.inner(first, second, symmetric, found)
-    found = found.transpose(2, 0, 1)
-    return np.where(np.tri(first.shape[1], dtype=bool), found, found.mT) if symmetric else found
+    return draws_first(found, symmetric)
 
 
 def combine(coefficients: np.ndarray, stack: np.ndarray) -> np.ndarray:
@@ -91,6 +103,15 @@ def gathered(columns: list[np.ndarray], rows: np.ndarray, scales: list[float]) -
         own = np.ascontiguousarray(values, dtype=float).reshape(-1, 1, LANES)
         loops.gather(own, rows, 1 / scale, at, found)
     return found
+
+
+def neighbour_sums(matrix: sparse.csr_array, values: np.ndarray) -> np.ndarray:
+    """Multiply an array of units by draws by a 0/1 matrix."""
+    assert values.shape == (matrix.shape[1], LANES)
+    found = new_stack(matrix.shape[0], 1)
+    own = np.ascontiguousarray(values, dtype=float).reshape(-1, 1, LANES)
+    loops.sum_neighbours(matrix.indptr, matrix.indices, own, found)
+    return found[:, 0]
 
 
 def by_differences(matrix: RowDifferences, stack: np.ndarray) -> np.ndarray:

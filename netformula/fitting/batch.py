@@ -31,6 +31,7 @@ from netformula.estimation.stacked_weights import (
     varying,
 )
 from netformula.experiment.experiment import Experiment
+from netformula.fitting.block_evaluation import BlockEvaluation
 from netformula.fitting.stacked_exposure import StackedExposure, StackedLevels, StackedSlopes
 from netformula.network.reach import StoredReach
 
@@ -53,7 +54,7 @@ class Batch:
         np.empty(_SPARE_BYTES, np.uint8)
         draws = len(treatments)
         full = treatments if draws == LANES else treatments[np.arange(LANES) % draws]
-        evaluate = Evaluation(np.ascontiguousarray(full.T))
+        evaluate = BlockEvaluation(np.ascontiguousarray(full.T))
         found = np.full((2, draws, len(self._places)), np.nan)
         try:
             with np.errstate(all="ignore"):

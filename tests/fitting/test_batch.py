@@ -174,7 +174,7 @@ def test_redraws_are_the_same_by_either_path_and_for_any_back_end(monkeypatch):
     assert not np.array_equal(batched, general, equal_nan=True)
     np.testing.assert_allclose(batched, general, rtol=1e-9, atol=1e-12)
     np.testing.assert_array_equal(run(range(8, 41))[0], batched[:, 5:38])
-    for backend in ("threading", "loky"):
+    for backend in ("threading", "multiprocessing"):
         with joblib.parallel_config(backend):
             np.testing.assert_array_equal(run(n_jobs=2)[0], batched)
 
