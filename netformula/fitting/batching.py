@@ -9,7 +9,8 @@ from netformula.estimands.slopes import Slopes
 from netformula.estimation.options import Estimator
 from netformula.experiment.experiment import Experiment
 
-_MOST_COLUMNS, _MOST_CELLS = 32, 800_000
+# Past this many cells a draw, a block is too large for the cache and saves little.
+_MOST_COLUMNS, _MOST_CELLS = 32, 250_000
 # A fit has a fixed cost that is worth about this many units. Fitting `_LOADING` units one draw at a
 # time takes a little longer than numba does to load.
 _FIXED, _LOADING = 1_000, 1_500_000
