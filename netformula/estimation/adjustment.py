@@ -143,7 +143,7 @@ def network_dependent(
         basis = basis @ rotation
         rho = 1.0
         if small_sample:
-            rho = _shrinkage(width, neighbourhood, len(scores), eigenvalues[0])
+            rho = shrinkage(width, neighbourhood, len(scores), eigenvalues[0])
         elif eigenvalues[0] <= _ZERO:
             raise NetformulaError(
                 "No minimiser exists for the ND objective: g'Bg is not positive definite (its "
@@ -250,7 +250,7 @@ def _root_above(
     return root
 
 
-def _shrinkage(columns: int, neighbourhood: float, size: int, least: float) -> float:
+def shrinkage(columns: int, neighbourhood: float, size: int, least: float) -> float:
     """Return rho, capped to keep `g'Kg >= f g'g`."""
     rho, floor = _uncapped(columns, neighbourhood, size)
     return float(min(rho, (1 - floor) / (1 - least)) if least < floor else rho)

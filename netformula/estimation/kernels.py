@@ -41,6 +41,11 @@ class Uniform:
     ) -> None:
         self._reach = reach(distances, bandwidth, rows, rows, shared)
 
+    @property
+    def stored(self) -> sparse.csr_array | None:
+        """B as a matrix, unless its pairs are searched for afresh."""
+        return self._reach.matrix if isinstance(self._reach, StoredReach) else None
+
     def among(self, places: np.ndarray) -> Uniform | None:
         """Return B for some of its units, if its pairs are stored and need not be found again."""
         if not isinstance(self._reach, StoredReach):

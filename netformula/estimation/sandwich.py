@@ -14,7 +14,7 @@ from netformula.estimation.regressors import Regressors
 from netformula.estimation.satterthwaite import Satterthwaite, fewest_degrees
 from netformula.estimation.scores import Scores
 
-_LEAST_KEPT = 0.1
+LEAST_KEPT = 0.1
 
 
 class Pairs(Kernel, Protocol):
@@ -58,8 +58,8 @@ class Sandwich:
         """Return k: what is left once a unit's neighbours have helped to set its level's mean."""
         if regressors not in self._kept:
             own = regressors.leverage
-            lost = (self.reached(regressors) - own) / np.maximum(1 - own, _LEAST_KEPT)
-            self._kept[regressors] = np.maximum(1 - lost, _LEAST_KEPT)
+            lost = (self.reached(regressors) - own) / np.maximum(1 - own, LEAST_KEPT)
+            self._kept[regressors] = np.maximum(1 - lost, LEAST_KEPT)
         return self._kept[regressors]
 
     def finish(

@@ -6,7 +6,7 @@ import numpy as np
 
 from netformula.estimation import stacked_loops as loops
 from netformula.estimation.lanes import LANES
-from netformula.estimation.sandwich import _LEAST_KEPT
+from netformula.estimation.sandwich import LEAST_KEPT
 from netformula.estimation.stacked_weights import StackedWeights
 from netformula.estimation.stacks import Product, draws_last, inner, new_stack, scaled
 
@@ -24,7 +24,7 @@ class StackedSandwich:
         self._x, self._averaging, self._product, self._reach = x, averaging, product, reach
         self._overlap = inner(averaging, averaging, True)
         self._apart, self._leverage = new_stack(len(x), 1), new_stack(len(x), 2)
-        given = x, averaging, product(averaging), draws_last(self._overlap), _LEAST_KEPT
+        given = x, averaging, product(averaging), draws_last(self._overlap), LEAST_KEPT
         loops.leverages(*given, self._apart, self._leverage)
 
     def unreplicated(self, groups: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from netformula.estimation import stacked_loops as loops
-from netformula.estimation.adjustment import _shrinkage
+from netformula.estimation.adjustment import shrinkage
 from netformula.estimation.lanes import LANES
 from netformula.estimation.stability import MOST_INFLATION
 from netformula.estimation.stacks import (
@@ -93,7 +93,7 @@ def nd_weights(
     eigenvalues, rotation = np.linalg.eigh(identity_where(unusual, hac))
     basis, width = basis @ rotation, kept.sum(axis=1)
     each = zip(width.tolist(), eigenvalues[:, 0].tolist(), strict=True)
-    rho = np.array([[[_shrinkage(q, neighbourhood, len(signed), least)]] for q, least in each])
+    rho = np.array([[[shrinkage(q, neighbourhood, len(signed), least)]] for q, least in each])
     curvature = 1 - rho + rho * eigenvalues[:, None]
     unusual |= ~(curvature.min(axis=(1, 2)) > _LEAST_EIGENVALUE**0.5)
     loops.blend(signed, draws_last(rho), scores, moments)

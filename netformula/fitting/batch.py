@@ -33,7 +33,6 @@ from netformula.estimation.stacked_weights import (
 from netformula.experiment.experiment import Experiment
 from netformula.fitting.block_evaluation import BlockEvaluation
 from netformula.fitting.stacked_exposure import StackedExposure, StackedLevels, StackedSlopes
-from netformula.network.reach import StoredReach
 
 _SPARE_BYTES = 30 << 20
 
@@ -139,6 +138,6 @@ class _Part:
 
 def _product(kernel: Kernel) -> stacks.Product:
     """Multiply by differences between rows where B is stored, and else as the kernel does."""
-    if isinstance(kernel, Uniform) and isinstance(reach := kernel._reach, StoredReach):
-        return partial(stacks.by_differences, row_differences(reach._matrix))
+    if isinstance(kernel, Uniform) and kernel.stored is not None:
+        return partial(stacks.by_differences, row_differences(kernel.stored))
     return partial(stacks.by_columns, kernel.multiply)

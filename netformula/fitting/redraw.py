@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from netformula.errors import NetformulaError, check_whole
+from netformula.estimation.kernels import PositivePart
 from netformula.estimation.options import Estimator
 from netformula.experiment.experiment import Experiment
 from netformula.fitting.batching import can_batch, worth_batching
@@ -70,7 +71,7 @@ def redraw(
     cells = len(indices) * len(estimators) * len(experiment.places)
     require_memory(_BYTES_A_FIT * cells, f"Keeping {cells:,} estimates", "Lower reps.")
     for one in experiment.each:
-        _compute_shared_parts(one, estimators)
+        _compute_shared_parts(one, estimators, len(indices))
     step = max(-(-len(indices) // _MOST_TASKS), _FEWEST_DRAWS)
     batch = _plan(experiment, estimators, indices, stream) if outcome is None else None
     if batch is not None:
@@ -101,10 +102,15 @@ def redraw(
     return total
 
 
-def _compute_shared_parts(experiment: Experiment, estimators: list[Estimator]) -> None:
+def _compute_shared_parts(experiment: Experiment, estimators: list[Estimator], draws: int) -> None:
     """Fill the experiment's caches here, so that no worker repeats the work."""
     _ = experiment.design.sampler.rank
     dependence = experiment.dependence
+    if estimators and dependence.form == "psd":
+        for learned in {False} | {one.small_sample for one in estimators}:
+            kernel = dependence.kernel("psd", learned)
+            assert isinstance(kernel, PositivePart)
+            kernel.expect(draws * len(estimators))
     if estimators:
         _ = dependence.kernel(experiment.dependence.form).row_sums
     if any(one.small_sample and one.variance == "hac" for one in estimators):

@@ -128,18 +128,18 @@ class StoredReach:
     """
 
     def __init__(self, matrix: sparse.csr_array) -> None:
-        self._matrix, self._work = pattern(matrix), 0
+        self.matrix, self._work = pattern(matrix), 0
 
     def among(self, places: np.ndarray) -> StoredReach:
         """Keep some units, as both rows and columns."""
-        return StoredReach(self._matrix[places][:, places])
+        return StoredReach(self.matrix[places][:, places])
 
     @property
     def sizes(self) -> np.ndarray:
-        return np.diff(self._matrix.indptr)
+        return np.diff(self.matrix.indptr)
 
     def multiply(self, values: np.ndarray) -> np.ndarray:
-        matrix = self._matrix
+        matrix = self.matrix
         if values.size <= _CACHED_CELLS or matrix.shape[0] != matrix.shape[1]:
             return self.multiply_each(values)[0]
         # Taking nearby units together finds their neighbours' rows still in the cache.
@@ -159,7 +159,7 @@ class StoredReach:
         return products + self._multiply_together(waiting)
 
     def _multiply_together(self, parts: list[np.ndarray]) -> list[np.ndarray]:
-        matrix, places = self._matrix, side_by_side(parts)
+        matrix, places = self.matrix, side_by_side(parts)
         width = places[-1].stop
         self._work += matrix.nnz * (width + 2)
         if self._work < _COMPILE_AFTER or width > 4 * _NARROW:
@@ -177,7 +177,5 @@ class StoredReach:
         return values.T @ self.multiply(values)
 
     def count_alike(self, labels: np.ndarray) -> np.ndarray:
-        rows = row_of_entries(self._matrix)
-        return np.bincount(
-            rows[labels[rows] == labels[self._matrix.indices]], minlength=len(labels)
-        )
+        rows = row_of_entries(self.matrix)
+        return np.bincount(rows[labels[rows] == labels[self.matrix.indices]], minlength=len(labels))
