@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -57,8 +57,9 @@ class Model(Stored, kind="model"):
         is the default and the union gives distances.
     id : str or list of str, optional
         The column of unit ids, or several that identify a unit together. The index by default.
-    design : Bernoulli, Complete, Cluster or Custom, optional
-        How treatment was assigned, unless the formula says so.
+    design : Bernoulli, Categorical, Complete, Cluster or Custom, or a list, optional
+        How treatment was assigned, unless the formula says so. A list has one design for each
+        column that was drawn, in the order of the draws.
     subset : str or boolean array, optional
         The units to estimate the effect for. It applies on top of the formula's ``subset=``.
     contrast : pair of levels, or a list of pairs, optional
@@ -83,7 +84,7 @@ class Model(Stored, kind="model"):
         network: Any = _NOT_GIVEN,
         *,
         id: Any = None,
-        design: Design | None = None,
+        design: Design | Sequence[Design] | None = None,
         subset: Any = None,
         contrast: Any = None,
         bandwidth: int | str = "auto",
@@ -307,9 +308,10 @@ def simulate(
     model : Model
         Compiled once. Its target, propensities and bandwidth hold for every draw.
     outcome : callable
-        ``outcome(d)`` takes a 0/1 array with one entry for each row of the data, and returns the
-        outcomes in the same order. Draw any noise beforehand: the numbers repeat only if this is a
-        fixed function of `d`. With ``cbind()`` or ``takeup=``, return a tuple of such arrays: one
+        ``outcome(d)`` takes an array of the treatment's own values, one for each row of the data,
+        and returns the outcomes in the same order. If the design has several statements, `d` is a
+        DataFrame with a column for each. Draw any noise beforehand: the numbers repeat only if this
+        is a fixed function of `d`. With ``cbind()`` or ``takeup=``, return a tuple of arrays: one
         for each outcome, and then the values of the take-up expression.
     reps, seed : int
         The number of draws and their seed. The numbers do not depend on `n_jobs`.
