@@ -15,7 +15,9 @@ from netformula.model import Model, fit, simulate
 from netformula.network.network import Network
 from netformula.network.reading import read_network
 from netformula.report.paper_table import table
+from netformula.report.plan_report import Plan
 from netformula.result import Result
+from netformula.study.planning import plan
 from netformula.version import __version__
 
 __all__ = [
@@ -28,10 +30,12 @@ __all__ = [
     "NetformulaError",
     "NetformulaWarning",
     "Network",
+    "Plan",
     "Result",
     "__version__",
     "datasets",
     "fit",
+    "plan",
     "read_network",
     "read_table",
     "simulate",

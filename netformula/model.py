@@ -18,7 +18,7 @@ from netformula.estimation.options import (
     choose_estimators,
     refuse_misplaced,
 )
-from netformula.experiment.inputs import gather
+from netformula.experiment.inputs import NOT_GIVEN, check_call, gather
 from netformula.fitting.redraw import OutcomeFunction
 from netformula.frames import as_frame
 from netformula.language.parser import parse
@@ -39,8 +39,6 @@ from netformula.study.simulation import rerandomise
 
 if TYPE_CHECKING:
     import sparse
-
-_NOT_GIVEN: Any = object()
 
 
 class Model(Stored, kind="model"):
@@ -81,7 +79,7 @@ class Model(Stored, kind="model"):
         self,
         spec: str,
         data: Any,
-        network: Any = _NOT_GIVEN,
+        network: Any = NOT_GIVEN,
         *,
         id: Any = None,
         design: Design | Sequence[Design] | None = None,
@@ -97,16 +95,7 @@ class Model(Stored, kind="model"):
         **unknown: Any,
     ) -> None:
         _refuse_unknown(unknown)
-        if not isinstance(spec, str):
-            raise NetformulaError(
-                f"The first argument is the formula as text, not a {type(spec).__name__}: "
-                'nf.fit("Y ~ X | exposure=D", data, network).'
-            )
-        if network is _NOT_GIVEN:
-            raise NetformulaError(
-                "The network is the third argument: nf.fit(spec, data, network). If units cannot "
-                "affect one another, say so with None: nf.fit(spec, data, None)."
-            )
+        check_call("fit", spec, network)
         program, frame = parse(spec), as_frame(data, "data")
         inputs = gather(
             spec,
@@ -281,7 +270,7 @@ def _refuse_unknown(options: dict[str, Any]) -> None:
         check_choice("option", name, MODEL_OPTIONS + FIT_OPTIONS)
 
 
-def fit(spec: str, data: Any, network: Any = _NOT_GIVEN, **options: Any) -> Result:
+def fit(spec: str, data: Any, network: Any = NOT_GIVEN, **options: Any) -> Result:
     """Compile and fit in one call. Takes the options of both `Model` and `Model.fit`."""
     chosen = {name: options.pop(name) for name in FIT_OPTIONS if name in options}
     choose_estimator(**chosen)  # before the slow part

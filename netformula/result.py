@@ -274,16 +274,29 @@ class Result(ReadByMaketables, Stored, kind="result"):
     f_test = wald_test
 
     def randomization_test(
-        self, reps: int = 1000, *, seed: int = 0, n_jobs: int | None = None
+        self,
+        reps: int = 1000,
+        *,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        null: str = "no effect",
+        focal: Any = None,
     ) -> RandomizationTest:
-        """Test the sharp null of no effect of any kind, by redrawing treatment from the design.
+        """Test a null by redrawing treatment `reps` times. It is valid at any sample size.
 
-        The outcomes are held fixed and this estimator is refitted on each of `reps` draws. The
-        test is valid at any sample size. A rejection shows that treatment does something, and not
-        that this contrast is the thing it does.
+        Parameters
+        ----------
+        null : {"no effect", "no spillover"}
+            "no effect" holds every outcome fixed and refits this estimator. A rejection shows that
+            treatment does something, and not that this contrast is the thing it does. "no
+            spillover" allows any direct effects: it holds some focal units' own treatments, redraws
+            the others', and asks whether the focal outcomes follow their neighbours' treatment.
+        focal : boolean array or list of ids, optional
+            The focal units, which must be chosen without regard to treatment or outcomes. By
+            default they are chosen from the network, for power.
         """
-        experiment = self._compiled.experiment
-        return randomization.randomization_test(experiment, self._facts, reps, seed, n_jobs)
+        given = self._compiled.experiment, self._facts, reps, seed, n_jobs
+        return randomization.randomization_test(*given, null, focal)
 
     def plot(self, ax: Axes | None = None, alpha: float = 0.05, *, kind: str | None = None) -> Axes:
         """Plot the effects with their intervals, and return the Axes.

@@ -20,7 +20,7 @@ FORMATS = {
 _EXAMPLE = """example:
   netformula {} \\
     'D ~ Bernoulli(0.5); Y ~ X + nbr_mean(D) | exposure=majority(D)' \\
-    --data units.csv --edges edges.csv --id id
+    --data units.csv --edges edges.csv --id id{}
 
 Results go to standard output, warnings and progress to standard error.
 Bad input exits with status 2."""
@@ -40,7 +40,7 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="netformula",
         description="Estimate direct and spillover effects in experiments on networks.",
-        epilog=_EXAMPLE.format("fit"),
+        epilog=_EXAMPLE.format("fit", ""),
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
@@ -51,12 +51,23 @@ def parser() -> argparse.ArgumentParser:
         ("fit", "estimate the effects that a formula describes"),
         ("compare", "fit the paper's twelve estimators side by side"),
     ):
-        one = command(name, purpose, _EXAMPLE.format(name))
+        one = command(name, purpose, _EXAMPLE.format(name, ""))
         _input(one)
         _estimator(one)
         _output(one)
         if name == "fit":
             _companions(one)
+            _test(one)
+    purpose = "find the power of an experiment that is yet to be run"
+    one = command("plan", purpose, _EXAMPLE.format("plan", " --baseline Y0"))
+    for group in (_input, _assumptions, _estimator, _output):
+        group(one)
+    purpose = "draw the treatment, and write the data with it"
+    one = command("assign", purpose, _EXAMPLE.format("assign", " --seed 1 --output assigned.csv"))
+    _input(one)
+    add = one.add_argument_group("the draw").add_argument
+    add("--seed", type=int, metavar="N", required=True, help="the same seed gives the same draw")
+    add("--output", metavar="FILE", help="a new .csv, .tsv or .txt (default: standard output)")
     return top
 
 
@@ -181,3 +192,29 @@ def _companions(command: argparse.ArgumentParser) -> None:
         choices=list(ADJUSTMENTS),
         help="adjust for testing several effects (default: max-t for several outcomes)",
     )
+
+
+def _test(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("randomisation test").add_argument
+    add("--test", choices=("no-effect", "no-spillover"), help="also test this null, exactly")
+    add("--reps", type=int, metavar="N", help="its re-randomisations (default: 1000)")
+    add("--focal", metavar="COL", help="for no-spillover: a 0/1 column of the focal units")
+
+
+def _assumptions(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group(
+        "the outcome to come", "With cbind(), repeat any of the first five for each outcome."
+    ).add_argument
+    add("--baseline", metavar="COL", action="append", help="the outcome, measured beforehand")
+    for flag, purpose in (
+        ("--correlation", "between the baseline and the outcome"),
+        ("--sd", "the outcome's standard deviation, if there is no baseline"),
+        ("--icc", "with --sd: the correlation within clusters"),
+        ("--r2", "with --sd: the share of the variance that the terms explain"),
+        ("--takeup-rate", "with takeup=: how much assignment raises take-up"),
+    ):
+        add(flag, type=float, metavar="X", action="append", help=purpose)
+    add = command.add_argument_group("power").add_argument
+    add("--power", type=float, default=0.8, help="of the minimum detectable effect (default: 0.8)")
+    add("--effect", type=float, metavar="X", help="also give the power to find this effect")
+    add("--reps", type=int, metavar="N", help="assignments to fit (default: as many as needed)")

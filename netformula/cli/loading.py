@@ -1,4 +1,4 @@
-"""Build a model from the command line's files."""
+"""Read the command line's files."""
 
 from __future__ import annotations
 
@@ -6,7 +6,8 @@ import contextlib
 import os
 import sys
 from argparse import Namespace
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -14,7 +15,6 @@ from netformula.errors import NetformulaError
 from netformula.frames import pick
 from netformula.io import read_table, read_text
 from netformula.language.parser import parse
-from netformula.model import Model
 from netformula.network.network import Network
 from netformula.network.reading import read_network
 
@@ -37,7 +37,22 @@ def edge_files(options: Namespace) -> dict[str, str]:
     return files
 
 
-def load_model(options: Namespace) -> Model:
+class Files(NamedTuple):
+    """The first three arguments of `Model` and `plan`, and the `units`: id= and hac_network=."""
+
+    spec: str
+    data: pd.DataFrame
+    network: Any
+    units: dict[str, Any]
+
+
+def table_options(options: Namespace) -> dict[str, Any]:
+    """Return how to read the data, apart from any codes for missing values."""
+    header = False if options.no_data_header else options.header or None
+    return {"header": header, **given(options, "sep", "decimal", "encoding", "sheet")}
+
+
+def load_files(options: Namespace) -> Files:
     spec = options.spec
     if os.path.isfile(spec):
         spec = read_text(spec)
@@ -47,10 +62,9 @@ def load_model(options: Namespace) -> Model:
     reading = given(options, "sep", "decimal", "encoding")
     if options.na:
         reading["na_values"] = [_code(code) for listed in options.na for code in listed.split(",")]
-    header = False if options.no_data_header else options.header or None
-    data = read_table(options.data, header=header, **reading, **given(options, "sheet"))
+    data = read_table(options.data, **reading | table_options(options))
     files = edge_files(options)
-    ids = _id_columns(options, data, bool(files))
+    ids = _id_columns(options, data, bool(files) or options.command == "assign")
     keys = [pick(data, name, "--id") for name in ids]
     reading |= given(options, "header", "directed", "source", "target", "tie", "friends", "split")
     reading |= {
@@ -66,14 +80,27 @@ def load_model(options: Namespace) -> Model:
         return read_network(path, sheet=options.edges_sheet or shared, **reading)
 
     networks = {name: read(path) for name, path in files.items()}
-    return Model(
-        spec,
-        data,
-        networks.get("", networks or None),
-        id=ids if len(ids) > 1 else next(iter(ids), None),
-        hac_network=read(options.hac_edges) if options.hac_edges else None,
-        **given(options, "bandwidth", "kernel", "missing", "draws", "seed"),
-    )
+    units = {
+        "id": ids if len(ids) > 1 else next(iter(ids), None),
+        "hac_network": read(options.hac_edges) if options.hac_edges else None,
+    }
+    return Files(spec, data, networks.get("", networks or None), units)
+
+
+def input_paths(options: Namespace) -> list[str]:
+    """Return the files that a command reads."""
+    if options.command == "demo":
+        return []
+    named = [options.spec, options.data, options.hac_edges, *edge_files(options).values()]
+    return [path for name in named if name and os.path.exists(path := os.path.expanduser(name))]
+
+
+def check_destination(flag: str, path: str, options: Namespace) -> None:
+    """Refuse a place that cannot or must not be written."""
+    if os.path.isdir(path) or not Path(path).parent.is_dir():
+        raise NetformulaError(f"{flag} {path} must be a file in a folder that exists.")
+    if os.path.exists(path) and any(os.path.samefile(path, one) for one in input_paths(options)):
+        raise NetformulaError(f"{flag} {path} would overwrite an input file. Choose another.")
 
 
 def _id_columns(options: Namespace, data: pd.DataFrame, matching: bool) -> list[str]:

@@ -15,12 +15,18 @@ from typing import Any
 
 from netformula import datasets
 from netformula.cli.arguments import FORMATS, parser
-from netformula.cli.loading import edge_files, given, load_model
+from netformula.cli.assigning import assign
+from netformula.cli.loading import check_destination, given, load_files
 from netformula.errors import NetformulaError, NetformulaWarning
 from netformula.estimation.options import PAPER, choose_estimator
+from netformula.frames import pick
+from netformula.model import Model
 from netformula.report.comparison_report import Comparison
+from netformula.report.plan_report import Plan
 from netformula.report.printable import Page
+from netformula.report.randomization_report import RandomizationTest
 from netformula.result import Result
+from netformula.study.planning import plan
 
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
 _NOT_TEXT = (".xlsx", ".xls", ".doc", ".dta", ".parquet", ".rtf", ".odt", ".ods")
@@ -61,11 +67,14 @@ def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -
 
 
 def _run(options: Namespace) -> None:
+    if options.command == "assign":
+        assign(options)
+        return
     _check_destinations(options)
     endings = {ending: name for name, ending in FORMATS.items()}
     form = options.format or endings.get(Path(options.output or "").suffix.lower(), "text")
-    found: Result | Comparison
-    preface = ""
+    found: Result | Comparison | Plan
+    preface, test = "", None
     if options.command == "demo":
         village = datasets.village()
         found = village.model().fit()
@@ -74,20 +83,17 @@ def _run(options: Namespace) -> None:
                 units=len(village.data), spec=village.spec.replace("\n", "\n    ")
             )
     else:
-        chosen = given(options, "method", "weights", "interact", "normalize", "small_sample")
-        choose_estimator(**chosen)
-        model = load_model(options)
-        if options.command == "fit":
-            found = model.fit(**chosen, **given(options, "variance"))
-        else:
-            common = given(options, "small_sample", "variance")
-            found = model.compare(_compared(chosen), **common)
+        found, test = _from_files(options)
     shown = _laid_out(found, form, options)
+    if test is not None and isinstance(shown, Page):
+        shown = Page(test._under(shown._document()))
+    elif test is not None and isinstance(shown, dict):
+        shown["randomization_test"] = test.to_dict()
     if options.plot:
         from matplotlib import pyplot
 
         pyplot.switch_backend("agg")
-        found.plot(alpha=options.alpha)
+        found.plot(alpha=options.alpha, **given(options, *["power"] * isinstance(found, Plan)))
         pyplot.savefig(options.plot, dpi=200)
         pyplot.close()
     if isinstance(shown, Page) and Path(options.output or "").suffix.lower() == ".docx":
@@ -98,6 +104,36 @@ def _run(options: Namespace) -> None:
         Path(options.output).write_text(text, encoding="utf-8")
     else:
         print(text, end="", flush=True)
+
+
+def _from_files(options: Namespace) -> tuple[Result | Comparison | Plan, RandomizationTest | None]:
+    chosen = given(options, "method", "weights", "interact", "normalize", "small_sample")
+    choose_estimator(**chosen)
+    if options.command == "fit" and options.reps is not None and not options.test:
+        raise NetformulaError("--reps is for a test. Add --test no-effect or --test no-spillover.")
+    if options.command == "fit" and options.focal and options.test != "no-spillover":
+        raise NetformulaError("--focal is for --test no-spillover. Add that, or leave it out.")
+    spec, data, network, units = load_files(options)
+    units |= given(options, "bandwidth", "kernel", "missing", "draws", "seed")
+    if options.command == "plan":
+        lists = given(options, "baseline", "sd", "correlation", "icc", "r2", "takeup_rate")
+        assumed = {name: values if values[1:] else values[0] for name, values in lists.items()}
+        assumed |= given(options, "variance", "reps")
+        return plan(spec, data, network, **assumed, **units, **chosen), None
+    model = Model(spec, data, network, **units)
+    if options.command == "compare":
+        return model.compare(_compared(chosen), **given(options, "small_sample", "variance")), None
+    result = model.fit(**chosen, **given(options, "variance"))
+    if not options.test:
+        return result, None
+    focal = pick(data, options.focal, "--focal") if options.focal else None
+    if focal is not None and not focal.isin([0, 1]).all():
+        raise NetformulaError(f"--focal {options.focal} must be 0 or 1 for every unit.")
+    return result, result.randomization_test(
+        null=options.test.replace("-", " "),
+        focal=None if focal is None else focal.to_numpy(),
+        **given(options, "reps", "seed"),
+    )
 
 
 def _compared(chosen: dict[str, Any]) -> list[str]:
@@ -111,13 +147,15 @@ def _compared(chosen: dict[str, Any]) -> list[str]:
     return [label for label in PAPER if label in labels or label == "Haj"]
 
 
-def _laid_out(found: Result | Comparison, form: str, options: Namespace) -> Page | dict[str, Any]:
-    beside: dict[str, Any] = {}
+def _laid_out(
+    found: Result | Comparison | Plan, form: str, options: Namespace
+) -> Page | dict[str, Any]:
+    beside = given(options, "power", "effect") if options.command == "plan" else {}
     if options.command == "fit":
         beside = given(options, "means", "pvalues") | {"bounds": options.range or options.bounds}
     if form == "json":
-        return found.to_dict(options.alpha, **beside)
-    return found.summary(options.alpha, digits=options.digits, **beside)
+        return found.to_dict(alpha=options.alpha, **beside)
+    return found.summary(alpha=options.alpha, digits=options.digits, **beside)
 
 
 def _render(shown: Page | dict[str, Any], form: str, options: Namespace) -> str:
@@ -139,14 +177,6 @@ def _check_destinations(options: Namespace) -> None:
         )
     if options.format and Path(options.output or "").suffix.lower() == ".docx":
         raise NetformulaError(f"--output {options.output} is a Word file. Leave --format out.")
-    taken = []
-    if options.command != "demo":
-        taken = [options.spec, options.data, options.hac_edges, *edge_files(options).values()]
     for flag, path in (("--output", options.output), ("--plot", options.plot)):
-        if not path:
-            continue
-        if os.path.isdir(path) or not Path(path).parent.is_dir():
-            raise NetformulaError(f"{flag} {path} must be a file in a folder that exists.")
-        others = (other for other in taken if other and os.path.exists(other))
-        if os.path.exists(path) and any(os.path.samefile(path, other) for other in others):
-            raise NetformulaError(f"{flag} {path} would overwrite an input file. Choose another.")
+        if path:
+            check_destination(flag, path, options)

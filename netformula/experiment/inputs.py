@@ -45,22 +45,40 @@ class Inputs(Stored, kind="inputs"):
     notes: list[str]
 
 
+# Stands for a network that was left out, which is not the same as None.
+NOT_GIVEN: Any = object()
+
+
+def check_call(function: str, spec: Any, network: Any) -> None:
+    """Refuse a call whose first three arguments are not a formula, data and a network."""
+    if not isinstance(spec, str):
+        raise NetformulaError(
+            f"The first argument is the formula as text, not a {type(spec).__name__}: "
+            f'nf.{function}("Y ~ X | exposure=D", data, network).'
+        )
+    if network is NOT_GIVEN:
+        raise NetformulaError(
+            f"The network is the third argument: nf.{function}(spec, data, network). If units "
+            f"cannot affect one another, say so with None: nf.{function}(spec, data, None)."
+        )
+
+
 def gather(
     spec: Any,
     frame: pd.DataFrame,
     network: Any,
     *,
-    id: Any,
-    design: Any,
-    subset: Any,
-    contrast: Any,
-    bandwidth: Any,
-    kernel: Any,
-    hac_network: Any,
-    missing: Any,
-    draws: Any,
-    seed: Any,
-    context: Any,
+    id: Any = None,
+    design: Any = None,
+    subset: Any = None,
+    contrast: Any = None,
+    bandwidth: Any = "auto",
+    kernel: Any = "uniform",
+    hac_network: Any = None,
+    missing: Any = "impute",
+    draws: Any = 10_000,
+    seed: Any = 0,
+    context: Any = None,
 ) -> Inputs:
     """Check the arguments, and match the networks to the frame's rows."""
     if not len(frame) or not frame.shape[1]:
@@ -141,7 +159,7 @@ def _cleaning(graphs: dict[str, Graph], hac_graph: Graph | None) -> list[str]:
     return [f"{DROPPED_EDGES} {'; and '.join(parts)}. If that is unexpected, check the ids."]
 
 
-def _by_row(value: Any, frame: pd.DataFrame, role: str) -> Column:
+def by_row(value: Any, frame: pd.DataFrame, role: str) -> Column:
     """Copy one value a row. A pandas series is matched by its index, as pandas would."""
     series = as_series(value, role)
     if len(series) != len(frame):
@@ -187,7 +205,7 @@ def _design(design: Any, frame: pd.DataFrame) -> Design:
         several = by_arm or role in ("by", "cluster", "share")
         if several and isinstance(value, list | tuple) and 0 < len(value) < len(frame) + by_arm:
             return [settle(part, f"{role}=") for part in value]
-        return _by_row(value, frame, role)
+        return by_row(value, frame, role)
 
     roles = ["p", "by"]
     if isinstance(design, Bernoulli | Categorical | Cluster | Complete):
@@ -199,7 +217,7 @@ def _design(design: Any, frame: pd.DataFrame) -> Design:
 def _subset(subset: Any, frame: pd.DataFrame) -> str | np.ndarray | None:
     if subset is None or isinstance(subset, str):
         return subset
-    if not (column := _by_row(subset, frame, "subset")).binary:
+    if not (column := by_row(subset, frame, "subset")).binary:
         raise NetformulaError(
             'subset must be a condition such as "delay == 1", or a boolean array.'
         )
@@ -226,7 +244,7 @@ def _context(context: Any, frame: pd.DataFrame) -> tuple[dict[str, Any], dict[st
         elif len(series := as_series(value, name)) != len(frame):
             values[name] = _plain(series.tolist())
         elif name not in taken:
-            columns[name] = _by_row(value, frame, name)
+            columns[name] = by_row(value, frame, name)
     return values, columns
 
 

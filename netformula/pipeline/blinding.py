@@ -22,14 +22,20 @@ from netformula.pipeline.stages import compile_experiment, open_scope
 _REFERENCE_DRAWS = 8
 
 
+def with_fixed_share(experiment: Experiment) -> Experiment:
+    """Hold the number treated fixed, if no design was stated and its share was only observed."""
+    if not experiment.design.assumed:
+        return experiment
+    design = Complete(treatment=experiment.design.treatment)
+    return compile_experiment(replace(experiment.inputs, design=design))
+
+
 def blind(experiment: Experiment) -> Experiment:
     """Take levels and knots from a seeded draw, and fix a treated share that was only observed.
 
     A randomisation test needs that to be exact.
     """
-    inputs, treatment = experiment.inputs, experiment.design.treatment
-    if experiment.design.assumed:
-        experiment = compile_experiment(replace(inputs, design=Complete(treatment=treatment)))
+    inputs, experiment = experiment.inputs, with_fixed_share(experiment)
     if not experiment.columns.fitted:
         return experiment
     program = parse(inputs.spec)

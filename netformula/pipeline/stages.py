@@ -34,6 +34,13 @@ def compile_experiment(
     design = bind_design(
         _dose_as_exposure(program), inputs.design, scope, inputs.draws, inputs.seed
     )
+    return under_assignment(inputs, program, scope, design)
+
+
+def under_assignment(
+    inputs: Inputs, program: Program, scope: Scope, design: Randomisation
+) -> Experiment:
+    """Run the stages that follow the design."""
     scope = under_design(scope, design)
     variables = compile_variables(
         _overridden(program, inputs), scope, inputs.subset, inputs.missing

@@ -8,6 +8,8 @@ from typing import Any
 
 from netformula.errors import NetformulaError, check_choice, check_whole, count
 from netformula.report.comparison_report import Comparison
+from netformula.report.plan_report import Plan
+from netformula.report.plan_table import plan_table
 from netformula.report.printable import Page
 from netformula.report.table_body import Body
 from netformula.report.table_columns import column_table, columns_of
@@ -17,7 +19,7 @@ from netformula.results.inference import check_alpha
 
 
 def table(
-    results: Sequence[Fitted | Comparison] | Mapping[str, Fitted | Comparison],
+    results: Sequence[Fitted | Comparison | Plan] | Mapping[str, Fitted | Comparison | Plan],
     labels: Sequence[str] | None = None,
     *,
     digits: int | None = None,
@@ -31,14 +33,16 @@ def table(
     notes: str | Sequence[str] = (),
     pvalues: str | None = None,
     bounds: Any = False,
+    power: float = 0.8,
 ) -> Page:
-    """Set results side by side, or comparisons one above another.
+    """Set results or plans side by side, or comparisons one above another.
 
     Parameters
     ----------
     results : list or dict
         Results, which become columns, one for each outcome; or comparisons from `Model.compare`,
-        which become panels with one column an estimator. A dict's keys are the labels.
+        which become panels with one column an estimator; or plans, which become columns. A dict's
+        keys are the labels.
     labels : list of str, optional
         One for each result or panel.
     digits : int, optional
@@ -66,17 +70,21 @@ def table(
         Add p-values adjusted within each result. Several outcomes get "max-t" by default.
     bounds : bool or pair of numbers
         Add Lee's bounds for missing outcomes or, given the outcome's range, the worst-case ones.
+    power : float
+        For plans, the power at which the minimum detectable effect is given.
     """
     if isinstance(results, Mapping):
         labels, results = list(results) if labels is None else labels, list(results.values())
     items = list(results) if isinstance(results, Sequence) else [results]
     single = [item for item in items if isinstance(item, Fitted)]
     several = [item for item in items if isinstance(item, Comparison)]
-    if not items or len(items) not in (len(single), len(several)):
+    plans = [item for item in items if isinstance(item, Plan)]
+    if not items or len(items) not in (len(single), len(several), len(plans)):
         raise NetformulaError(
-            "table takes a list of results from fit(), or a list of comparisons from compare()."
+            "table takes a list of results from fit(), or a list of comparisons from compare(), "
+            "or a list of plans from plan()."
         )
-    if isinstance(labels, Fitted | Comparison):
+    if isinstance(labels, Fitted | Comparison | Plan):
         raise NetformulaError("table takes its results as one list: nf.table([first, second]).")
     if labels is not None and (isinstance(labels, str) or len(labels) != len(items)):
         raise NetformulaError(
@@ -93,6 +101,14 @@ def table(
         )
         known = [name for one in columns for name in (*one.effects(alpha), *one.means())]
         document = column_table(body, columns, _rows(rows), _groups(groups, len(columns)))
+    elif plans:
+        if stars or show != "se" or estimators or pvalues or bounds is not False:
+            raise NetformulaError(
+                "A plan has no estimates, so stars=, show=, estimators=, pvalues= and bounds= do "
+                "not apply. Leave them out."
+            )
+        known = [label for one in plans for label in one._setting.labels]
+        document = plan_table(body, plans, named, power, _rows(rows), _groups(groups, len(plans)))
     else:
         if rows or groups or pvalues or bounds is not False:
             raise NetformulaError(

@@ -1,27 +1,44 @@
-"""Fisher's randomisation test, with the studentised estimate as its statistic."""
+"""Randomisation tests. That of no effect is Fisher's, with the studentised estimate."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
 from netformula.design.sampler import TEST
-from netformula.errors import NetformulaError, check_whole
+from netformula.errors import NetformulaError, check_choice, check_whole
 from netformula.experiment.experiment import Experiment
 from netformula.experiment.parts import stage_of
 from netformula.fitting.joining import Sample
 from netformula.fitting.redraw import redraw
-from netformula.pipeline.blinding import blind
-from netformula.report.randomization_report import RandomizationTest
+from netformula.limits import require_few_draws
+from netformula.pipeline.blinding import blind, with_fixed_share
+from netformula.report.randomization_report import NULLS, RandomizationTest
 from netformula.results.fit_facts import Facts
+from netformula.study.spillover import spillover_test
 
 
 def randomization_test(
-    experiment: Experiment, facts: Facts, reps: int, seed: int, n_jobs: int | None
+    experiment: Experiment,
+    facts: Facts,
+    reps: int,
+    seed: int,
+    n_jobs: int | None,
+    null: str = "no effect",
+    focal: Any = None,
 ) -> RandomizationTest:
+    check_choice("null", null, list(NULLS))
     indices, stream = range(check_whole("reps", reps, 1)), (check_whole("seed", seed, 0), TEST)
-    experiment = blind(experiment)
     # An effect of take-up is 0 just where the effect of assignment is.
-    experiment = stage_of(experiment, facts.setting.stage or "reduced")
+    stage = facts.setting.stage or "reduced"
+    if null == "no spillover":
+        require_few_draws("reps", len(indices))
+        experiment = stage_of(with_fixed_share(experiment), stage)
+        return spillover_test(experiment, facts.estimator, len(indices), stream[0], focal)
+    if focal is not None:
+        raise NetformulaError('focal= is for null="no spillover". Add that, or leave it out.')
+    experiment = stage_of(blind(experiment), stage)
     # Fitted again, so that the observed statistic is the very function that the draws get.
     own = Sample(experiment).estimate(facts.estimator)
     found = redraw(experiment, [facts.estimator], None, indices, stream, n_jobs, "Re-randomising")

@@ -1,0 +1,94 @@
+"""`netformula assign`: draw the treatment, and write the data with it."""
+
+from __future__ import annotations
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from netformula.cli.loading import check_destination, load_files, table_options
+from netformula.compiler.data_columns import read_column
+from netformula.errors import NetformulaError, check_whole, count, warn
+from netformula.experiment.inputs import gather
+from netformula.frames import normal_name, pick
+from netformula.io.appending import with_columns
+from netformula.language.parser import parse
+from netformula.network.units import id_index, name_units
+from netformula.pipeline.planned_stages import Planned
+from netformula.pipeline.stages import open_scope
+
+_ENDINGS = (".csv", ".tsv", ".txt")
+
+
+def assign(options: Namespace) -> None:
+    seed, output = check_whole("--seed", options.seed, 0), options.output
+    if output:
+        check_destination("--output", output, options)
+        if Path(output).suffix.lower() not in _ENDINGS:
+            raise NetformulaError(f"--output {output} must end in one of {', '.join(_ENDINGS)}.")
+    if options.edges_by and options.id is None:
+        raise NetformulaError(
+            "The draw depends on the units' ids. Name their columns, as in --id school,id."
+        )
+    spec, data, network, units = load_files(options)
+    program, inputs = parse(spec), gather(spec, data, network, **units)
+    scope = open_scope(inputs, program, data)
+    if network is None and any(scope.uses_network(one.call) for one in program.designs):
+        raise NetformulaError("This design uses the network. Pass it with --edges.")
+    planned = Planned(inputs, program, data, id_index(data, units["id"], inputs.labels))
+    drawn, names = planned.lottery.draw(seed), set(map(normal_name, data.columns))
+    blanks = {name: pick(data, name, "column").isna().to_numpy() for name in names & drawn.keys()}
+    for name, blank in blanks.items():
+        _refuse_drawn_already(
+            planned, name, pick(data, name, "column"), ~blank, drawn[name], inputs.labels
+        )
+    for note in [*inputs.notes, *planned.design.notes]:
+        warn(note)
+    if units["id"] is None:
+        warn(
+            "The data has no column called id, so the draw follows the row numbers, and sorting "
+            "the rows would change it. Name a column of ids with --id."
+        )
+    content = with_columns(options.data, table_options(options), drawn, blanks)
+    if not output:
+        sys.stdout.flush()
+        sys.stdout.buffer.write(content)
+        sys.stdout.buffer.flush()
+    elif Path(output).exists() and Path(output).read_bytes() != content:
+        raise NetformulaError(
+            f"--output {output} exists and holds something else, perhaps an earlier assignment. "
+            "Choose another name, or remove it first."
+        )
+    else:
+        Path(output).write_bytes(content)
+    for name, values in drawn.items():
+        tally = pd.Series(values).value_counts().sort_index()
+        listed = ", ".join(f"{arm} for {count(number, 'unit')}" for arm, number in tally.items())
+        print(f"Drew {name} with seed {seed}: {listed}.", file=sys.stderr)
+
+
+def _refuse_drawn_already(
+    planned: Planned,
+    name: str,
+    column: pd.Series,
+    filled: np.ndarray,
+    drawn: np.ndarray,
+    labels: np.ndarray,
+) -> None:
+    """A treatment's column may hold only the values of units that the design leaves as they are."""
+    design = planned.design
+    variable = design.variables[design.names.index(name)]
+    arms = np.eye(len(variable.arms))[variable.arm(np.arange(design.chances.shape[1]))]
+    random = np.count_nonzero(design.chances @ arms, axis=1) > 1
+    own = read_column(name, column)
+    text = isinstance(variable.arms[0], str)
+    differs = column.map(normal_name).to_numpy() != drawn if text else own.numbers != drawn
+    if (taken := filled & (random | differs)).any():
+        raise NetformulaError(
+            f"The data already has `{name}` for {name_units(labels, taken)}, whose treatment the "
+            "design draws. To draw it afresh, remove or rename that column. If they are not to be "
+            "randomised, say who is with among=."
+        )

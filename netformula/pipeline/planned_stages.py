@@ -1,0 +1,49 @@
+"""The stages of an experiment that is yet to be run."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import replace
+
+import pandas as pd
+
+from netformula.design.hashed_draw import Lottery
+from netformula.design.sampler import REFERENCE
+from netformula.errors import NetformulaError
+from netformula.experiment.effect_clauses import check_clauses
+from netformula.experiment.experiment import Experiment
+from netformula.experiment.inputs import Inputs
+from netformula.experiment.planned import before_the_fact, lottery_of, stated_designs
+from netformula.experiment.treatment import bind_design
+from netformula.language.syntax import Program
+from netformula.pipeline.stages import open_scope, under_assignment
+
+_STAND_INS = 5
+
+
+class Planned:
+    """A design bound to data with no treatment and no outcome. `ids` tells the units apart."""
+
+    def __init__(
+        self, inputs: Inputs, program: Program, frame: pd.DataFrame, ids: pd.Index
+    ) -> None:
+        check_clauses(program, inputs.contrast is not None)
+        given = open_scope(inputs, program, frame)
+        self._program, self._inputs, frame = before_the_fact(program, inputs, frame, given)
+        self._scope = open_scope(self._inputs, self._program, frame)
+        about = self._scope, inputs.draws, inputs.seed
+        self.design = bind_design(self._program, inputs.design, *about, planned=True)
+        stated = stated_designs(program, inputs)
+        self.lottery: Lottery = lottery_of(self.design, stated, self._scope, ids)
+
+    def experiment(self) -> Experiment:
+        """Compile the model under a seeded draw, or under another if that leaves a level empty."""
+        given = self._inputs, self._program, self._scope
+        try:
+            return under_assignment(*given, self.design)
+        except NetformulaError:
+            for index in range(1, _STAND_INS):
+                drawn = self.design.sampler.draw(self._inputs.seed, REFERENCE, index)[:, 0]
+                with contextlib.suppress(NetformulaError):
+                    return under_assignment(*given, replace(self.design, observed=drawn))
+            raise
