@@ -38,7 +38,7 @@ def _poor_overlap(part: Experiment) -> list[str]:
     cut = overlap.unseen_below(estimand)
     if chances[chances <= extreme].sum() > _LIKELY:  # some unit may well get an extreme weight
         cut = max(cut, extreme)
-    if not (rare := (chances <= cut).any(axis=0)).any():
+    if not (rare := chances.min(axis=0) <= cut).any():
         return []
     level = estimand.exposure.level(estimand.codes[chances.min(axis=1).argmin()])
     return [

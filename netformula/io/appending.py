@@ -105,17 +105,21 @@ def _appended(
         if row is None and not any(grid.row(at)):
             continue
         text += sep * (0 if spaced else len(grid.columns) - int(grid.widths[at]))
-        for name in (name for name, gap in gaps.items() if row is not None and gap[row]):
-            place = 0
-            for _ in range(heads.index(name) + 1):
-                found = cell.match(text, place)
-                assert found is not None and row is not None
-                place = found.end() + 1
-            text = text[: found.start()] + cells[name][row] + text[found.end() :]
+        for name, gap in gaps.items():
+            if row is not None and gap[row]:
+                text = _filled(text, cell, heads.index(name), cells[name][row])
         added = ["" if row is None else cells[name][row] for name in new]
         added = [_cell(name, sep, False) for name in new] if at == header else added
         lines[start : end + 1] = [sep.join([text, *added]) + ending] + [""] * (end - start)
     return "".join(lines)
+
+
+def _filled(text: str, cell: re.Pattern[str], column: int, value: str) -> str:
+    start, end = 0, -1
+    for _ in range(column + 1):
+        found = cell.match(text, start := end + 1)
+        end = found.end() if found else start
+    return text[:start] + value + text[end:]
 
 
 def _has_decimal_commas(grid: Any, frame: pd.DataFrame, decimal: str | None) -> bool:

@@ -188,7 +188,8 @@ class Plan(Stored, kind="plan"):
         ]
         context = {"mde_power": power, "alpha": alpha, "design": prose.design(setting)}
         context |= {"nobs": self.nobs, "warnings": " ".join(self._warnings)}
-        records = [[*effects[0], *context], *([*e.values(), *context.values()] for e in effects)]
+        records: list[list[Any]] = [[*effects[0], *context]]
+        records += [[*one.values(), *context.values()] for one in effects]
         return Page(Document("Network Experiment Plan", grids, notes, records, 80))
 
     def to_dict(

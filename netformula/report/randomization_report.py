@@ -83,7 +83,7 @@ class RandomizationTest(Report, kind="randomization_test"):
         rows: list[list[Cell]] = [[name, figure(z, 2), figure(p, 4)] for name, z, p in tests]
         note = f"Tests {NULLS[self.null]}, on {count(len(self.draws), 're-randomisation')}."
         note += f" Another {self.failed:,} could not be fitted." * (self.failed > 0)
-        records = [["contrast", "z", "p"], *map(list, tests)]
+        records: list[list[Any]] = [["contrast", "z", "p"], *map(list, tests)]
         if self.focal is None:
             grid = Grid(["Contrast", "z", "p-value"], rows)
             return Document("Randomisation test", [grid], [note], records, 80)
