@@ -49,7 +49,7 @@ def _leading(expr: Expr, scope: Scope, opened: frozenset[str] = frozenset()) -> 
         keyed = zip(expr.keywords, children, strict=True)
         children = [c for key, c in keyed if key is None or key.name not in ("among", "network")]
     elif isinstance(expr, Name) and expr.name not in scope.definitions:
-        yield normal_name(expr.name)
+        yield from [normal_name(expr.name)] * (scope.built_in(expr) is None)
     elif isinstance(expr, Name) and expr.name not in opened:
         children, opened = [scope.definitions[expr.name][1]], opened | {expr.name}
     for child in children:
