@@ -16,7 +16,9 @@ from netformula.network.network import Network
 from netformula.network.partition import network_clusters
 from netformula.network.reading import read_network
 from netformula.report.paper_table import table
+from netformula.report.plan_report import Plan
 from netformula.result import Result
+from netformula.study.planning import plan
 from netformula.version import __version__
 
 __all__ = [
@@ -29,11 +31,13 @@ __all__ = [
     "NetformulaError",
     "NetformulaWarning",
     "Network",
+    "Plan",
     "Result",
     "__version__",
     "datasets",
     "fit",
     "network_clusters",
+    "plan",
     "read_network",
     "read_table",
     "simulate",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -18,7 +18,7 @@ from netformula.estimation.options import (
     choose_estimators,
     refuse_misplaced,
 )
-from netformula.experiment.inputs import gather
+from netformula.experiment.inputs import NOT_GIVEN, check_call, gather
 from netformula.fitting.redraw import OutcomeFunction
 from netformula.frames import as_frame
 from netformula.language.parser import parse
@@ -40,8 +40,6 @@ from netformula.study.simulation import rerandomise
 if TYPE_CHECKING:
     import sparse
 
-_NOT_GIVEN: Any = object()
-
 
 class Model(Stored, kind="model"):
     """A specification compiled against data and a network, ready for any number of fits.
@@ -57,8 +55,9 @@ class Model(Stored, kind="model"):
         is the default and the union gives distances.
     id : str or list of str, optional
         The column of unit ids, or several that identify a unit together. The index by default.
-    design : Bernoulli, Complete, Cluster or Custom, optional
-        How treatment was assigned, unless the formula says so.
+    design : Bernoulli, Categorical, Complete, Cluster or Custom, or a list, optional
+        How treatment was assigned, unless the formula says so. A list has one design for each
+        column that was drawn, in the order of the draws.
     subset : str or boolean array, optional
         The units to estimate the effect for. It applies on top of the formula's ``subset=``.
     contrast : pair of levels, or a list of pairs, optional
@@ -80,10 +79,10 @@ class Model(Stored, kind="model"):
         self,
         spec: str,
         data: Any,
-        network: Any = _NOT_GIVEN,
+        network: Any = NOT_GIVEN,
         *,
         id: Any = None,
-        design: Design | None = None,
+        design: Design | Sequence[Design] | None = None,
         subset: Any = None,
         contrast: Any = None,
         bandwidth: int | str = "auto",
@@ -96,16 +95,7 @@ class Model(Stored, kind="model"):
         **unknown: Any,
     ) -> None:
         _refuse_unknown(unknown)
-        if not isinstance(spec, str):
-            raise NetformulaError(
-                f"The first argument is the formula as text, not a {type(spec).__name__}: "
-                'nf.fit("Y ~ X | exposure=D", data, network).'
-            )
-        if network is _NOT_GIVEN:
-            raise NetformulaError(
-                "The network is the third argument: nf.fit(spec, data, network). If units cannot "
-                "affect one another, say so with None: nf.fit(spec, data, None)."
-            )
+        check_call("fit", spec, network)
         program, frame = parse(spec), as_frame(data, "data")
         inputs = gather(
             spec,
@@ -280,7 +270,7 @@ def _refuse_unknown(options: dict[str, Any]) -> None:
         check_choice("option", name, MODEL_OPTIONS + FIT_OPTIONS)
 
 
-def fit(spec: str, data: Any, network: Any = _NOT_GIVEN, **options: Any) -> Result:
+def fit(spec: str, data: Any, network: Any = NOT_GIVEN, **options: Any) -> Result:
     """Compile and fit in one call. Takes the options of both `Model` and `Model.fit`."""
     chosen = {name: options.pop(name) for name in FIT_OPTIONS if name in options}
     choose_estimator(**chosen)  # before the slow part
@@ -307,9 +297,10 @@ def simulate(
     model : Model
         Compiled once. Its target, propensities and bandwidth hold for every draw.
     outcome : callable
-        ``outcome(d)`` takes a 0/1 array with one entry for each row of the data, and returns the
-        outcomes in the same order. Draw any noise beforehand: the numbers repeat only if this is a
-        fixed function of `d`. With ``cbind()`` or ``takeup=``, return a tuple of such arrays: one
+        ``outcome(d)`` takes an array of the treatment's own values, one for each row of the data,
+        and returns the outcomes in the same order. If the design has several statements, `d` is a
+        DataFrame with a column for each. Draw any noise beforehand: the numbers repeat only if this
+        is a fixed function of `d`. With ``cbind()`` or ``takeup=``, return a tuple of arrays: one
         for each outcome, and then the values of the take-up expression.
     reps, seed : int
         The number of draws and their seed. The numbers do not depend on `n_jobs`.
