@@ -57,12 +57,16 @@ nav:
       - Several outcomes: outcomes.md
       - Non-compliance: non-compliance.md
       - Attrition: attrition.md
+      - Any spillover at all: spillover-test.md
+      - Power: power.md
+      - Saturation designs: saturation.md
       - Ids within schools: schools.md
       - A table in Word: word.md
   - Reference:
       - Language: language.md
       - Kinds of effect: effects.md
       - Designs: designs.md
+      - Planning: planning.md
       - Data: input.md
       - Networks and ids: networks.md
       - Files: files.md

@@ -36,6 +36,7 @@ SHORTENED = {
     "table1.py": "--reps 20 --jobs 1",
     "calibration.py": "--reps 20 --jobs 1 --only Homophily",
     "speed.py": "phi0",
+    "power.py": "plans --reps 20 --only Blocks",
     "false_alarms.py": "--fits 20 --jobs 1",
 }
 

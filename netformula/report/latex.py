@@ -5,7 +5,10 @@ from __future__ import annotations
 import re
 import textwrap
 import unicodedata
+from collections import Counter
+from functools import reduce
 from itertools import accumulate, pairwise
+from operator import or_
 
 from netformula.errors import NetformulaError
 from netformula.report.document import Cell, Document, Grid, around_point
@@ -113,24 +116,21 @@ def _with_notes(table: str, notes: list[str]) -> str:
 
 
 def _at_point(grid: Grid, column: int, cell: Cell) -> str:
-    """Pad a number to its column's widest, so that centring lines the decimal points up."""
-    if not (own := around_point(cell)) or isinstance(cell, str):
+    """Pad a number with what others in its column have, so that centring lines the points up."""
+    if not around_point(cell):
         return _folded(cell, "c", _LONG_HEAD)
-    parts = [found for row in grid.rows if (found := around_point(row[column]))]
-    left, right = (max((part[side] for part in parts), key=_thickness) for side in (0, 1))
-    number = escape(("".join(own), ""))
-    if cell[0].startswith("("):
-        number = rf"\llap{{(}}{number}\rlap{{)}}"
-    # A minus sign and a comma have widths of their own, so each side is set over its widest.
-    if own[0] != left and re.sub(r"\d", "0", own[0]) != re.sub(r"\d", "0", left):
-        before = rf"\phantom{{{escape((left, ''))}}}\llap{{{'(' * cell[0].startswith('(')}"
-        number = f"{before}{escape((own[0], ''))}}}{own[1]}" + r"\rlap{)}" * cell[0].endswith(")")
-    padding = rf"\phantom{{{right[len(own[1]) :]}}}" * (len(own[1]) < len(right))
-    return number + escape(("", cell[1])) + padding
+    others = [_sides(row[column]) for row in grid.rows if around_point(row[column])]
+    before, after = (
+        "".join((reduce(or_, (one[side] for one in others)) - own).elements())
+        for side, own in enumerate(_sides(cell))
+    )
+    left, right = (rf"\phantom{{{escape((pad, ''))}}}" * bool(pad) for pad in (before, after))
+    return left + escape(cell) + right
 
 
-def _thickness(digits: str) -> float:
-    return len(digits) + 0.55 * digits.count("-") - 0.45 * digits.count(",")
+def _sides(cell: Cell) -> list[Counter[str]]:
+    """Count the characters on each side of a number's point. All digits are equally wide."""
+    return [Counter(side) for side in re.sub(r"\d", "0", cell[0]).split(".")]
 
 
 def _group_lines(grid: Grid) -> list[str]:
@@ -194,7 +194,5 @@ def _tabular(grid: Grid) -> str:
         )
         lines.append(" & ".join([_folded(label, "l", _LONG_LABEL), *shown]) + r" \\")
     table = "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
-    # Parentheses hang outside an aligned column, and need the room.
-    compact = _COMPACT.replace("3pt", "5.5pt") if grid.aligned else _COMPACT
-    style = compact if wide else _ROOM_FOR_STARS * (grid.aligned and grid.starred)
+    style = _COMPACT if wide else _ROOM_FOR_STARS * (grid.aligned and grid.starred)
     return f"{{{style}%\n{table}}}" if style else table

@@ -166,16 +166,17 @@ def to_markdown(document: Document) -> str:
 
 
 def _html_number(grid: Grid, column: int, cell: Cell) -> str:
-    """Set each side of the decimal point in a box as wide as the column's widest."""
+    """Set a number flush right in a box as wide as the column's widest, with its stars outside."""
     if not (own := around_point(cell)):
         return html.escape(_plain(cell))
-    text, split = _plain(cell), len(own[0]) + cell[0].startswith("(")
-    sides = zip(
-        (text[:split], text[split:]), ("right", "left"), grid.point_widths(column), strict=True
-    )
-    return "".join(
-        f'<span style="display:inline-block;width:{width + 2}ch;text-align:{side}">{part}</span>'
-        for part, side, width in sides
+    left, right = grid.point_widths(column)
+    # A digit is 1ch wide, and a parenthesis about 0.6ch.
+    spare = right - len(own[1]) + 0.6 * (not cell[0].endswith(")"))
+    box = "display:inline-block;white-space:nowrap"
+    stars = f'<span style="{box};width:0">{cell[1]}</span>' * bool(cell[1])
+    return (
+        f'<span style="{box};text-align:right;width:{left + right + 2 - spare:g}ch;'
+        f'margin-right:{spare:g}ch">{cell[0]}{stars}</span>'
     )
 
 
