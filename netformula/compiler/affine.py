@@ -154,3 +154,14 @@ def expand_products(products: tuple[Product, ...], size: int) -> sparse.csr_arra
             matrix = matrix @ _as_matrix(step)
         total = total + matrix
     return total
+
+
+def entries_bound(products: tuple[Product, ...], size: int) -> float:
+    """Bound the entries that `expand_products` would give."""
+    total = 0.0
+    for product in products:
+        entries = np.ones(size)
+        for step in (step for step in reversed(product) if not isinstance(step, np.ndarray)):
+            entries = np.minimum(pattern(step) @ entries, size)
+        total += entries.sum()
+    return total

@@ -8,13 +8,16 @@ are treated in each set. Units whose sets have the same sizes are tabulated toge
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from netformula.compiler.exposure import Exposure
-from netformula.compiler.nodes import Evaluation, NeighbourSum, Node, Pointwise, Treatment
+from netformula.compiler.nodes import Evaluation, NeighbourSum, Node, Pointwise, Traits, Treatment
+from netformula.design.count_law import CountLaw
+from netformula.design.statement import first_of
 from netformula.network.graph import keep_entries, pattern, with_data
 
 _MOST_SETS = 8
@@ -30,6 +33,10 @@ class Group:
     rows: np.ndarray
     sizes: tuple[int, ...]
     codes: np.ndarray
+
+    @property
+    def cells(self) -> int:
+        return math.prod(size + 1 for size in self.sizes)
 
     def entries(self, members: sparse.csr_array, size: int) -> np.ndarray:
         """Return where each unit's members stand in a set's matrix, as members by units."""
@@ -54,29 +61,73 @@ class _Count:
     divisor: np.ndarray | None
 
 
-def tabulate(exposure: Exposure, fixed: np.ndarray) -> CountTable | None:
-    """Tabulate the exposure, or return None if it is no function of a few counts.
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """The sets, and how each leaf's value follows from the numbers treated in them."""
+
+    sets: list[sparse.csr_array]
+    values: list[_Count]
+
+    def table(self, exposure: Exposure, grow: bool = True) -> CountTable:
+        """Tabulate the exposure, whose leaves these must be."""
+        shapes = _by_shape(set_sizes(self.sets), None)
+        return CountTable(self.sets, [_group(exposure, self.values, *one, grow) for one in shapes])
+
+    def law(self, alike: np.ndarray, joint: Callable[[Group], np.ndarray]) -> CountLaw:
+        """List the possible counts of one unit for each number in `alike`, by their `joint` law."""
+        values, parts = list(self.values), []
+        if not any(isinstance(item.node, Treatment) for item in values):
+            values.append(_Count(Treatment(Traits()), np.zeros(len(alike)), {}, None))
+        steps = np.array([[v.steps.get(at, 0) for v in values] for at in range(len(self.sets))])
+        sizes = set_sizes(self.sets)
+        kind = np.int16 if (sizes.max(axis=1) @ np.abs(steps)).max() < 2**15 else np.int64
+        for rows, shape in _by_shape(sizes, first_of(alike)):
+            group = Group(rows, shape, np.empty(0))
+            chance = np.broadcast_to(joint(group), (len(rows), group.cells))
+            sums = (np.indices(np.add(shape, 1)).reshape(len(shape), -1).T @ steps).astype(kind)
+            unit, cell = np.nonzero(chance)
+            parts.append((alike[rows][unit], chance[unit, cell], sums[cell]))
+        owner, chance, sums = (np.concatenate(part) for part in zip(*parts, strict=True))
+        return CountLaw.of_rows(alike, owner, chance, sums, [item.offset for item in values])
+
+
+def read_counts(leaves: list[Node] | None, fixed: np.ndarray) -> Counts | None:
+    """Split each unit's members into sets, or return None if the leaves are not a few counts.
 
     `fixed` is the treatment of units that were not randomised, and NaN for the others.
     """
-    leaves = count_leaves(exposure.nodes)
-    found = None if leaves is None else _sets(leaves, fixed)
-    if found is None:
+    if leaves is None or (found := _sets(leaves, fixed)) is None:
         return None
-    sets, counts = found
-    sizes = np.array([np.diff(members.indptr) for members in sets])
+    sizes = set_sizes(found[0])
     cells = np.prod(sizes + 1.0, axis=0).sum()
-    if cells > _MOST_CELLS + _CELLS_AN_EDGE * (sizes.sum() + len(fixed)):
-        return None
-    order = np.lexsort(sizes.astype(np.min_scalar_type(sizes.max())))
-    breaks = np.flatnonzero(np.diff(sizes[:, order], axis=1).any(axis=0)) + 1
-    groups = []
-    for alike in np.split(order, breaks):
+    most = _MOST_CELLS + _CELLS_AN_EDGE * (sizes.sum() + len(fixed))
+    return Counts(*found) if cells <= most else None
+
+
+def tabulate(exposure: Exposure, fixed: np.ndarray, grow: bool = True) -> CountTable | None:
+    """Tabulate the exposure, or return None if it is no function of a few counts."""
+    counts = read_counts(count_leaves(exposure.nodes), fixed)
+    return None if counts is None else counts.table(exposure, grow)
+
+
+def set_sizes(sets: list[sparse.csr_array]) -> np.ndarray:
+    """Return the numbers of members, as sets by units."""
+    return np.array([np.diff(members.indptr) for members in sets], dtype=np.int64)
+
+
+def _by_shape(
+    sizes: np.ndarray, units: np.ndarray | None
+) -> Iterator[tuple[np.ndarray, tuple[int, ...]]]:
+    """Yield some or all units, a few at a time, with the set sizes that they have in common."""
+    own = sizes if units is None else sizes[:, units]
+    own = own.astype(np.min_scalar_type(own.max()))
+    order = np.lexsort(own)
+    breaks = np.flatnonzero(np.diff(own[:, order], axis=1).any(axis=0)) + 1
+    for alike in np.split(order if units is None else units[order], breaks):
         shape = tuple(int(size) for size in sizes[:, alike[0]])
         step = max(_CELLS_A_GROUP // math.prod(size + 1 for size in shape), 1)
         for start in range(0, len(alike), step):
-            groups.append(_group(exposure, counts, alike[start : start + step], shape))
-    return CountTable(sets, groups)
+            yield alike[start : start + step], shape
 
 
 def count_leaves(nodes: list[Node], whole_local: bool = False) -> list[Node] | None:
@@ -154,7 +205,7 @@ def all_whole(values: np.ndarray) -> bool:
 
 
 def _group(
-    exposure: Exposure, counts: list[_Count], rows: np.ndarray, sizes: tuple[int, ...]
+    exposure: Exposure, counts: list[_Count], rows: np.ndarray, sizes: tuple[int, ...], grow: bool
 ) -> Group:
     treated = np.indices([size + 1 for size in sizes]).reshape(len(sizes), -1)
     known = {}
@@ -163,4 +214,4 @@ def _group(
         total = item.offset[rows, None] + added
         known[item.node] = total if item.divisor is None else total / item.divisor[rows, None]
     evaluate = Evaluation(np.empty((0, 0)), rows, known)
-    return Group(rows, sizes, exposure.encode(evaluate, (len(rows), treated.shape[1])))
+    return Group(rows, sizes, exposure.encode(evaluate, (len(rows), treated.shape[1]), grow))

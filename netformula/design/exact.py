@@ -1,24 +1,22 @@
-"""Exact propensities, and the covariances behind exact phi0."""
+"""Exact propensities, and the covariances behind exact phi0, for independent 0/1 treatments."""
 
 from __future__ import annotations
 
-from functools import cache, reduce
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
 
 from netformula.compiler.affine import Affine
-from netformula.design.assignment import Blocks
-from netformula.design.counts import CountTable, Group
+from netformula.design.counts import CountTable, Group, set_sizes
 from netformula.design.poisson_binomial import PoissonBinomial
+from netformula.design.statement import row_codes
 from netformula.network.graph import with_data
 
 _FEW_LEVELS = 8
 
 
-def propensities(
-    table: CountTable, levels: int, law: IndependentLaw | BlockLaw
-) -> sparse.csc_array:
+def propensities(table: CountTable, levels: int, law: IndependentLaw) -> sparse.csc_array:
     """Return P(T_i = t), units by exposure codes."""
     rows, codes, chances = [], [], []
     for group in table.groups:
@@ -45,6 +43,13 @@ class IndependentLaw:
         free = p[(p > 0) & (p < 1)]
         self._common = float(free[0]) if len(free) and (free == free[0]).all() else None
         self._binomials: dict[int, PoissonBinomial] = {}
+
+    @property
+    def alike(self) -> np.ndarray:
+        """Number the units so that those with one number have one law."""
+        if self._common is None:
+            return np.arange(len(self._p))
+        return row_codes(set_sizes(self.table.sets))
 
     def _trees(self, group: Group) -> list[PoissonBinomial]:
         if self._common is None:
@@ -121,41 +126,3 @@ def _chance_given_count(
     laws[at] = np.ones_like(laws[at])
     weighted = (at_level * _outer(laws)).reshape(-1, *(size + 1 for size in group.sizes))
     return weighted.sum(axis=tuple(axis + 1 for axis in range(len(trees)) if axis != at))
-
-
-class BlockLaw:
-    """The counts' law when blocks are assigned independently: a convolution over blocks."""
-
-    def __init__(self, table: CountTable, blocks: Blocks) -> None:
-        self._table, self._blocks = table, blocks
-        self._one_block = cache(blocks.law)
-
-    def joint(self, group: Group) -> np.ndarray:
-        sets = len(group.sizes)
-        if not sum(group.sizes):
-            return np.ones((1, 1))
-        members = [
-            self._blocks.block[matrix.indices[group.entries(matrix, size)]] * sets + at
-            for at, (matrix, size) in enumerate(zip(self._table.sets, group.sizes, strict=True))
-        ]
-        block, place = np.divmod(np.sort(np.concatenate(members).T, axis=1), sets)
-        # Units have the same law if their members fall alike into blocks of the same kinds.
-        opens = np.diff(block, axis=1, prepend=-1) != 0
-        layouts = np.hstack([np.where(opens, self._blocks.kind[block], -1), place])
-        distinct, layout = np.unique(layouts, axis=0, return_inverse=True)
-        laws = np.array([self._convolve(row, sets).ravel() for row in distinct])
-        return laws[layout.ravel()]
-
-    def _convolve(self, layout: np.ndarray, sets: int) -> np.ndarray:
-        kinds, places = np.split(layout, 2)
-        starts = np.flatnonzero(kinds >= 0)
-        total = np.ones((1,) * sets)
-        for start, stop in zip(starts, [*starts[1:], len(kinds)], strict=True):
-            sizes = np.bincount(places[start:stop], minlength=sets)
-            law = self._one_block(int(kinds[start]), tuple(sizes.tolist()))
-            small, large = (total, law) if total.size < law.size else (law, total)
-            total = np.zeros(np.add(total.shape, sizes))
-            for corner in zip(*np.nonzero(small), strict=True):
-                window = tuple(slice(c, c + n) for c, n in zip(corner, large.shape, strict=True))
-                total[window] += small[corner] * large
-        return total

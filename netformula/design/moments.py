@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
-from netformula.compiler.affine import linearise
+from netformula.compiler.affine import Affine, linearise
 from netformula.compiler.exposure import Exposure
-from netformula.compiler.nodes import Node
+from netformula.compiler.nodes import NeighbourSum, Node, Traits, Treatment, pointwise
 from netformula.design import exact, joint, ties
+from netformula.design.averages import Averages
+from netformula.design.block_law import BlockLaw
 from netformula.design.combined import blocks_of
-from netformula.design.counts import CountTable, tabulate
+from netformula.design.count_law import CountLaw
+from netformula.design.counts import CountTable, count_leaves, read_counts, tabulate
 from netformula.design.randomisation import Randomisation
-from netformula.design.staged_law import Sums, affine_means, read_sums, staged_propensities
-from netformula.limits import require_memory
+from netformula.design.simulated import Simulated
+from netformula.design.stage import Stage
+from netformula.design.staged_law import affine_means, read_sums, staged_law
+from netformula.network.graph import with_data
 
 _MOST_BLOCK_PAIRS = 2_000_000
 # Smaller probabilities have lost digits to underflow, and their inverses overflow.
@@ -28,34 +36,36 @@ class Moments:
         self._design, self._exposure, self._draws = design, exposure, design.draws
         self._p, self._size = assignment.marginal, design.size
         self._law: exact.IndependentLaw | None = None
-        self._sums: Sums | None = None
-        table, staged, p = None, None, self._p
         simple = assignment.states == 2 and (assignment.independent or assignment.blocks)
         self._stages = () if simple or assignment.stages is None else assignment.stages()
-        if self._stages:
-            self._sums = read_sums(exposure, self._size, assignment.states)
-            staged = None if self._sums is None else staged_propensities(self._sums, self._stages)
-        elif assignment.independent:
-            table = self._independent_table(p)
-        elif assignment.blocks is not None:
-            table = tabulate(exposure, np.full(self._size, np.nan))
-        self.exact = table is not None or staged is not None
-        if staged is not None:
-            self.propensity = staged
-        elif table is None:
-            self.propensity = self._simulate_propensity()
-        elif assignment.blocks is not None:
-            law = exact.BlockLaw(table, assignment.blocks)
-            self.propensity = exact.propensities(table, exposure.size, law)
-        else:
-            self._law = exact.IndependentLaw(table, p)
-            self.propensity = exact.propensities(table, exposure.size, self._law)
+        law_of = partial(_count_law, design, exposure, self._stages)
+        self._averages = Averages(exposure, self._size, assignment.states, law_of)
+        self._simulated = Simulated(design, exposure)
+        found = self._exact_propensity()
+        self.exact = found is not None
+        self.propensity = self._simulated.propensities() if found is None else found
         self.propensity.data[self.propensity.data < _SMALLEST] = 0
         np.minimum(self.propensity.data, 1, out=self.propensity.data)
         self.propensity.eliminate_zeros()
 
-    def _independent_table(self, p: np.ndarray) -> CountTable | None:
-        return tabulate(self._exposure, np.where((p == 0) | (p == 1), p, np.nan))
+    def _exact_propensity(self) -> sparse.csc_array | None:
+        assignment, exposure = self._design.assignment, self._exposure
+        if not self._stages and assignment.blocks is None:
+            if not assignment.independent or (table := self._independent_table(self._p)) is None:
+                return None
+            self._law = exact.IndependentLaw(table, self._p)
+            return exact.propensities(table, exposure.size, self._law)
+        # Under blocks, the law that also holds own treatment costs little more, and serves phi0.
+        if not self._stages and (found := self._averages.exposure_law()):
+            return found[0].propensities(exposure, found[1])
+        leaves = count_leaves(exposure.nodes, whole_local=bool(self._stages))
+        if leaves is None or not (law := _count_law(self._design, exposure, self._stages, leaves)):
+            return None
+        sums = [leaf for leaf in leaves if isinstance(leaf, NeighbourSum)]
+        return law.propensities(exposure, {leaf: at for at, leaf in enumerate(sums)})
+
+    def _independent_table(self, p: np.ndarray, grow: bool = True) -> CountTable | None:
+        return tabulate(self._exposure, _fixed(p), grow)
 
     def chance(self, code: int) -> np.ndarray:
         """Return every unit's propensity for one level."""
@@ -67,29 +77,68 @@ class Moments:
     def conditional_means(
         self, nodes: list[Node], codes: list[int]
     ) -> tuple[np.ndarray, list[bool]]:
-        """Return `E[G_i | T_i = t]` as levels by units by nodes, and which nodes were exact.
+        """Return `E[G_i | T_i = t]` as levels by units by nodes, and which nodes were exact."""
+        found = self._exact_means(nodes, codes)
+        is_exact = [node in found for node in nodes]
+        if rest := [node for node in nodes if node not in found]:
+            found |= self._simulated.means(rest, codes)
+        means = np.empty((len(nodes), len(codes), self._size))
+        for at, node in enumerate(nodes):
+            means[at] = found[node]
+        return means.transpose(1, 2, 0), is_exact
 
-        For `G = a + M D` it is `E[G_i] + sum_j M_ij Cov(D_j, 1(T_i = t)) / pi_i(t)`.
-        """
-        means = np.empty((len(codes), self._size, len(nodes)))
-        is_exact = [False] * len(nodes)
-        if nodes and self._law is not None:
-            covariances = self._law.covariances(codes)
-            chances = [np.where((chance := self.chance(code)) > 0, chance, 1) for code in codes]
-            for at, node in enumerate(nodes):
-                if (form := linearise(node, self._p)) is None:
-                    continue
-                is_exact[at] = True
-                with np.errstate(all="ignore"):  # the caller checks the target's values
-                    shift = self._law.covariance_with(form, covariances) / chances
-                    means[:, :, at] = form.mean + shift
-        elif self._sums and self.exact and self._design.assignment.independent:
-            pi = np.array([self.chance(code) for code in codes])
-            for at, found in affine_means(self._sums, self._stages, nodes, codes, pi).items():
-                means[:, :, at], is_exact[at] = found, True
-        if rest := [at for at, done in enumerate(is_exact) if not done]:
-            means[:, :, rest] = self._simulate_means([nodes[at] for at in rest], codes)
-        return means, is_exact
+    def treated_given(self, codes: list[int]) -> np.ndarray | None:
+        """Return each unit's chance of being treated at each level, if it needs no more draws."""
+        if not self.exact:
+            return self._simulated.treated_given(codes)
+        own = Treatment(Traits(states=self._design.assignment.states))
+        node = pointwise(self._design.treated, own)
+        return self._exact_means([node], codes).get(node)
+
+    def _exact_means(self, nodes: list[Node], codes: list[int]) -> dict[Node, np.ndarray]:
+        """Take each node by the quickest route that it allows."""
+        routes = [self._affine_means, partial(self._averages.means, widen=True)]
+        if not self._design.assignment.independent:
+            routes.insert(0, partial(self._averages.means, widen=False))
+        found: dict[Node, np.ndarray] = {}
+        for route in routes if self.exact else ():
+            if rest := [node for node in nodes if node not in found]:
+                found |= route(rest, codes)
+        return found
+
+    def _affine_means(self, nodes: list[Node], codes: list[int]) -> dict[Node, np.ndarray]:
+        """For `G = a + M D`, return `E[G_i] + sum_j M_ij Cov(D_j, 1(T_i = t)) / pi_i(t)`."""
+        assignment, exposure = self._design.assignment, self._exposure
+        pi = np.array([self.chance(code) for code in codes])
+        if self._stages:
+            leaves = (
+                count_leaves(exposure.nodes, whole_local=True) if assignment.independent else None
+            )
+            if (sums := read_sums(exposure, leaves, self._size, assignment.states)) is None:
+                return {}
+            found = affine_means(sums, self._stages, nodes, codes, pi)
+            return {nodes[at]: means for at, means in found.items()}
+        means, covariance, pi = {}, None, np.where(pi > 0, pi, 1)
+        for node in nodes:
+            if (form := linearise(node, self._p)) is None:
+                continue
+            if (covariance := covariance or self._covariance(codes)) is None:
+                break
+            with np.errstate(all="ignore"):  # the caller checks the target's values
+                means[node] = form.mean + covariance(form) / pi
+        return means
+
+    def _covariance(self, codes: list[int]) -> Callable[[Affine], np.ndarray] | None:
+        """Return the function that gives `Cov(1(T_i = t), G_i)`, unless it is too much work."""
+        if self._law is not None:
+            return partial(self._law.covariance_with, covariances=self._law.covariances(codes))
+        blocks = self._design.assignment.blocks
+        counts = read_counts(count_leaves(self._exposure.nodes), np.full(self._size, np.nan))
+        if blocks is None or counts is None:
+            return None
+        if not (law := BlockLaw(counts.sets, blocks, every=True)).affords_covariances(len(codes)):
+            return None
+        return law.covariances(counts.table(self._exposure, grow=False), codes).with_column
 
     def responses(self, codes: list[int]) -> dict[int, sparse.csr_array] | None:
         """By level, the slope of `1(T_i = t) / pi_i(t)` in `D_j`, if it has an exact form.
@@ -99,16 +148,20 @@ class Moments:
         if self._design.assignment.states > 2:
             return None
         p = self._design.block_shares
-        if (table := self._independent_table(p)) is None:
+        if (table := self._independent_table(p, grow=False)) is None:
             return None
         law = exact.IndependentLaw(table, p)
-        chances = exact.propensities(table, self._exposure.size, law)[:, codes].toarray().T
+        chances = exact.propensities(table, self._exposure.size + 1, law)[:, codes].toarray().T
 
-        def over(values: np.ndarray) -> sparse.dia_array:
-            return sparse.diags_array(1 / np.where(values > _SMALLEST, values, np.inf))
+        def over(values: np.ndarray) -> np.ndarray:
+            return 1 / np.where(values > _SMALLEST, values, np.inf)
 
-        matrices = zip(codes, chances, law.covariance_matrices(codes), strict=True)
-        return {code: (over(pi) @ m @ over(p * (1 - p))).tocsr() for code, pi, m in matrices}
+        found, spread = {}, over(p * (1 - p))
+        for code, pi, matrix in zip(codes, chances, law.covariance_matrices(codes), strict=True):
+            slopes = np.repeat(over(pi), np.diff(matrix.indptr)) * matrix.data
+            slopes *= spread[0] if (spread == spread[0]).all() else spread[matrix.indices]
+            found[code] = with_data(matrix, slopes)
+        return found
 
     @property
     def exact_joint(self) -> bool:
@@ -145,37 +198,25 @@ class Moments:
         bits = joint.pack_draws(level[:, None] == np.array(codes)[:, None] for level in drawn)
         return first, second, *joint.simulated_joint(bits, self._draws, first, second)
 
-    def _simulate_propensity(self) -> sparse.csc_array:
-        tally = np.zeros((self._size, 0), dtype=np.int64)
-        for batch in self._design.simulated("Simulating propensities"):
-            codes, levels = self._exposure.at(batch), self._exposure.size
-            if levels > tally.shape[1]:
-                require_memory(
-                    32.0 * self._size * levels,
-                    f"Simulating an exposure with {levels:,} levels",
-                    "Give it fewer, with a threshold such as nbr_mean(D) >= 0.5.",
-                )
-                tally = np.pad(tally, ((0, 0), (0, levels - tally.shape[1])))
-            np.add.at(tally.ravel(), (np.arange(self._size)[:, None] * levels + codes).ravel(), 1)
-        return sparse.csc_array(tally / self._draws)
 
-    def _simulate_means(self, nodes: list[Node], codes: list[int]) -> np.ndarray:
-        """Average each column over the draws in which a unit is at a level.
+def _fixed(p: np.ndarray) -> np.ndarray:
+    return np.where((p == 0) | (p == 1), p, np.nan)
 
-        This ratio has the limit of the paper's `mean(w G)`, and less noise: the column's own mean
-        and the chance variation in the number of such draws both cancel.
-        """
-        sums = np.zeros((len(codes), self._size, len(nodes)))
-        hits = np.zeros((len(codes), self._size, 1))
-        overall = np.zeros((self._size, len(nodes)))
-        for batch in self._design.simulated("Simulating phi0"):
-            drawn = self._exposure.at(batch, grow=False)
-            masks = [(drawn == code).astype(float) for code in codes]
-            hits[:, :, 0] += [mask.sum(axis=1) for mask in masks]
-            for at, node in enumerate(nodes):
-                values = node.at(batch)
-                with np.errstate(all="ignore"):  # the caller checks the target's values
-                    overall[:, at] += values.sum(axis=1)
-                    sums[:, :, at] += [np.einsum("ij,ij->i", values, mask) for mask in masks]
-        # A level too rare to be drawn at all gets the column's overall mean.
-        return np.where(hits > 0, sums / np.maximum(hits, 1), overall / self._draws)
+
+def _count_law(
+    design: Randomisation, exposure: Exposure, stages: tuple[Stage, ...], leaves: list[Node]
+) -> CountLaw | None:
+    """Return the joint law of the leaves, unless it has no exact form or is too much work."""
+    assignment = design.assignment
+    if stages:
+        sums = read_sums(exposure, leaves, design.size, assignment.states)
+        return None if sums is None else staged_law(sums, stages)
+    p, blocks = assignment.marginal, assignment.blocks
+    fixed = _fixed(p) if blocks is None else np.full(len(p), np.nan)
+    if (counts := read_counts(leaves, fixed)) is None:
+        return None
+    if blocks is None:
+        coins = exact.IndependentLaw(CountTable(counts.sets, []), p)
+        return counts.law(coins.alike, coins.joint)
+    law = BlockLaw(counts.sets, blocks)
+    return counts.law(law.alike, law.joint) if law.affordable else None

@@ -130,5 +130,9 @@ class Randomisation:
     def block_shares(self) -> np.ndarray:
         """The share treated in each unit's block."""
         assert self.strata is not None
-        drawn = self.treated(self.sampler.draw(self.seed, MOMENTS, 0)[:, 0])
-        return (np.bincount(self.strata, drawn) / np.bincount(self.strata))[self.strata]
+        if self.assignment.blocks is None:
+            drawn = self.treated(self.sampler.draw(self.seed, MOMENTS, 0)[:, 0])
+        else:
+            drawn = self.assignment.marginal
+        treated = np.rint(np.bincount(self.strata, drawn))
+        return (treated / np.bincount(self.strata))[self.strata]

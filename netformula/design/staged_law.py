@@ -1,9 +1,10 @@
-"""Exact propensities under arms and stages, and exact phi0 where units are independent."""
+"""The exact law of counts under arms and stages, and exact phi0 where units are independent."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -11,16 +12,18 @@ from scipy import sparse
 from netformula.compiler.affine import linearise_in_state
 from netformula.compiler.exposure import Exposure
 from netformula.compiler.nodes import Evaluation, NeighbourSum, Node
-from netformula.design.counts import all_whole, count_leaves
+from netformula.design.count_law import CountLaw
+from netformula.design.counts import all_whole
+from netformula.design.layouts import by_group, hashed, names_of
 from netformula.design.stage import Stage, state_chances
-from netformula.design.statement import first_of, row_codes
-from netformula.design.walk import Ends, Members, TooManyRows, TooMuchWork, Walk, ranges
+from netformula.design.statement import differs_within, first_of, row_codes
+from netformula.design.walk import Ends, Members, TooManyRows, TooMuchWork, Walk, ranges, unit_laws
 from netformula.network.graph import keep_entries, with_data
 
 _MOST_SUMS = 24
 # Past about this many branches, 10,000 simulated draws cost less.
 _BRANCHES, _BRANCHES_A_MEMBER = 20_000_000, 300
-_LOAD_A_RUN, _ROWS_A_STEP = 200_000, 500_000
+_LOAD_A_RUN = 200_000
 _MOST_COVARIANCES = 200_000_000
 
 
@@ -52,9 +55,9 @@ class Sums:
         return _BRANCHES + _BRANCHES_A_MEMBER * len(self.members.who)
 
 
-def read_sums(exposure: Exposure, size: int, states: int) -> Sums | None:
-    """Return None if the exposure is no function of own arms and of counts of neighbours."""
-    if (found := count_leaves(exposure.nodes, whole_local=True)) is None:
+def read_sums(exposure: Exposure, found: list[Node] | None, size: int, states: int) -> Sums | None:
+    """Read the leaves that were `found`, or return None unless they are own arms and counts."""
+    if found is None:
         return None
     leaves = [leaf for leaf in found if isinstance(leaf, NeighbourSum)]
     if len(leaves) > _MOST_SUMS:
@@ -117,30 +120,46 @@ def _runs(walk: Walk, units: np.ndarray, keep_moves: bool = False) -> Iterator[E
             waiting += np.array_split(part, min(len(part), 4))[::-1]
 
 
-def staged_propensities(sums: Sums, stages: Sequence[Stage]) -> sparse.csc_array | None:
-    """Return P(T_i = t), units by exposure codes, or None if that is too much work."""
-    walk = Walk(_needed(stages, sums.tables), sums.members, sums.budget)
-    alike = walk.alike()
+def staged_law(sums: Sums, stages: Sequence[Stage]) -> CountLaw | None:
+    """Return the joint law of the sums, or None if that is too much work."""
+    stages, members = _needed(stages, sums.tables), sums.members
+    layout = _layouts(stages, members)
+    chosen, sizes = first_of(layout), np.zeros_like(members.sizes)
+    sizes[chosen] = members.sizes[chosen]
+    entries, start = ranges(members.start[:-1], sizes), np.append(0, sizes.cumsum())
+    few = Members(start, members.who[entries], members.kind[entries], members.steps)
+    walk = Walk(stages, few, sums.budget)
+    kind = row_codes([walk.alike()[chosen]])
+    alike = kind[layout]
     try:
-        runs = list(_runs(walk, first_of(alike)))
+        runs = list(_runs(walk, chosen[first_of(kind)]))
     except TooMuchWork:
         return None
-    kind = alike[np.concatenate([ends.unit for ends in runs])]
-    order, held = np.argsort(kind, kind="stable"), np.bincount(kind)
+    owner = alike[np.concatenate([ends.unit for ends in runs])]
     totals, chance = np.vstack([e.sums for e in runs]), np.concatenate([e.chance for e in runs])
-    starts, sizes = (held.cumsum() - held)[alike], held[alike]
-    if sizes.sum() > 5 * sums.budget:
-        return None
-    breaks = np.flatnonzero(np.diff(sizes.cumsum() // _ROWS_A_STEP)) + 1
-    parts = []
-    for units in np.split(np.arange(len(alike)), breaks):
-        rows, unit = order[ranges(starts[units], sizes[units])], np.repeat(units, sizes[units])
-        codes = sums.codes(unit, totals[rows])
-        shape = len(units), sums.exposure.size
-        parts.append(sparse.csr_array((chance[rows], (unit - units[0], codes)), shape=shape))
-    for part in parts:
-        part.resize((part.shape[0], sums.exposure.size))
-    return sparse.csc_array(sparse.vstack(parts))
+    order = np.argsort(owner, kind="stable")
+    order, offsets = order[chance[order] > 0], [*sums.offsets, np.zeros(len(alike))]
+    law = CountLaw.of_rows(alike, owner[order], chance[order], totals[order], offsets)
+    return law if law.held[alike].sum() <= 5 * sums.budget else None
+
+
+def _layouts(stages: Sequence[Stage], members: Members) -> np.ndarray:
+    """Number the units whose members fall alike into the clusters and blocks, if those nest."""
+    size = len(members.sizes)
+    groups = [stage.lot for stage in stages if stage.clustered]
+    groups += [stage.urns.block[stage.lot] for stage in stages if stage.urns is not None]
+    groups = sorted((row_codes([group]) for group in groups), key=np.max, reverse=True)
+    if any(differs_within(inner, outer).any() for inner, outer in pairwise(groups)):
+        return np.arange(size)
+    marks = hashed(unit_laws(stages, size))[members.who] + members.kind.astype(np.uint64)
+    start, inside, inner = members.start, members.who, np.arange(size)
+    # Each level joins the marks of the one within it. One group of all tells no units apart.
+    for group in groups:
+        if group.max() and not np.array_equal(inner, group):
+            outer = group[first_of(inner)].astype(np.int32)
+            joined = by_group(hashed(marks), outer[inside], start)
+            marks, start, inside, inner = joined.data, joined.indptr, joined.indices, group
+    return names_of(marks, start)
 
 
 def affine_means(

@@ -95,7 +95,7 @@ class Walk:
     ) -> None:
         self._stages, self.budget = stages, budget
         self._pools = [_pools(stages, at, members) if pool else [] for at in range(len(stages))]
-        self._laws = row_codes([np.zeros(len(members.sizes)), *map(_law_of, stages)])
+        self._laws = unit_laws(stages, len(members.sizes))
         self.members = members = _in_order(stages, members, self._laws, any(self._pools))
         self._registers: dict[tuple[int, str], Register] = {}
         for at, stage in enumerate(stages):
@@ -211,6 +211,11 @@ class Walk:
 def ranges(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Join the ranges of these starts and sizes."""
     return np.arange(sizes.sum()) + np.repeat(starts - (sizes.cumsum() - sizes), sizes)
+
+
+def unit_laws(stages: Sequence[Stage], size: int) -> np.ndarray:
+    """Number the units so that those with one number draw alike at every stage."""
+    return row_codes([np.zeros(size, np.intp), *map(_law_of, stages)])
 
 
 def _law_of(stage: Stage) -> np.ndarray:

@@ -151,9 +151,12 @@ class Levels(Estimand):
 
     @cached_property
     def own_treatment_gaps(self) -> list[float]:
-        names_own = any(node.dynamic and node.local for node in self.exposure.nodes)
-        if names_own or (self.design.assignment.independent and self.exact):
+        if self._fixes_own_treatment() or (self.design.assignment.independent and self.exact):
             return [0.0] * len(self.pairs)
+        if (given := self.moments.treated_given(self.codes)) is not None:
+            own = given[:, self.target.rows]
+            found = dict(zip(self.codes, np.average(own, 1, self.target.weights_in), strict=True))
+            return [float(found[first] - found[second]) for first, second in self.pairs]
         rows, sums = self.target.rows, np.zeros((self.exposure.size, 2))
         for batch in self.some_draws():
             levels, own = self.codes_under(batch), self.design.treated(batch)[rows]
@@ -162,6 +165,21 @@ class Levels(Estimand):
                 sums[code] += (weights * own).sum(), weights.sum()
         means = sums[:, 0] / np.maximum(sums[:, 1], 1)
         return [float(means[first] - means[second]) for first, second in self.pairs]
+
+    def _fixes_own_treatment(self) -> bool:
+        """Say whether the exposure's local parts tell every unit's last treatment."""
+        size, states, rows = self.design.size, self.design.assignment.states, self.target.rows
+        parts = [node for node in self.exposure.nodes if node.dynamic and node.local]
+        tables = [node.by_state(size, states)[rows] for node in parts]
+        if not tables:
+            return False
+        treated = self.design.treated(np.arange(states, dtype=float)) > 0
+        possible = self.design.chances[rows] > 0
+        for state in np.flatnonzero(treated):
+            alike = np.all([table[:, ~treated] == table[:, [state]] for table in tables], axis=0)
+            if (alike & possible[:, ~treated] & possible[:, [state]]).any():
+                return False
+        return True
 
     def tally(self, treatment: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
         """By unit and contrasted level, a count and the outcomes' totals."""
