@@ -93,6 +93,8 @@ class Exposure:
             keys = [(*keys[i], _rounded(distinct[j])) for i, j in zip(before, now, strict=True)]
             joint = own
         codes = np.array([self._code(key, grow) for key in keys], dtype=np.int16)
+        if joint.dtype == np.int8:  # 0s and 1s, for which arithmetic is quicker than a look-up
+            return (joint * (codes[1] - codes[0]) + codes[0]).reshape(shape)
         return codes.take(joint).reshape(shape)
 
     def _code(self, key: _Key, grow: bool) -> int:
@@ -185,7 +187,9 @@ def _part(compiler: Compiler, expr: Expr) -> _Part:
 
 def _factorize(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ones = values == 1
-    if 0 < (found := np.count_nonzero(ones)) < len(values) and found == np.count_nonzero(values):
+    if 0 < (found := np.count_nonzero(ones)) < len(values) and found == np.count_nonzero(
+        values != 0
+    ):
         return ones.view(np.int8), np.array([0.0, 1.0])  # the usual case, without hashing
     return pd.factorize(values, use_na_sentinel=False)
 

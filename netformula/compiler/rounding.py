@@ -240,8 +240,9 @@ def _tolerance(relative: float, values: np.ndarray, slack: np.ndarray) -> np.nda
 
 def _compare(test: np.ufunc, relative: float, *parts: np.ndarray) -> np.ndarray:
     left, right, *slacks = parts
-    tied = np.abs(left - right) < _tolerance(relative, right, slacks[0] + slacks[1])
-    return logic.decide(test, np.where(tied, right, left), right)
+    gap = np.asarray(left - right)
+    tied = np.abs(gap, out=gap) < _tolerance(relative, right, slacks[0] + slacks[1])
+    return logic.decide(test, np.where(tied, right, left) if tied.any() else left, right)
 
 
 def _stepwise(

@@ -1,4 +1,4 @@
-"""Exact conditional means of the columns that are functions of own treatment and of a few counts."""
+"""Exact conditional means of columns that are functions of own treatment and a few counts."""
 
 from __future__ import annotations
 

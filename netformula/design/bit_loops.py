@@ -28,8 +28,10 @@ def neighbour_sums(
             for word in range(words):
                 value, part = drawn[word], total[64 * word : 64 * word + 64]
                 for lane in range(len(part)):
-                    part[lane] += on if (value >> np.uint64(lane)) & _ONE else off
-        if (by := divisor[row]) != 1:
+                    added = on if (value >> np.uint64(lane)) & _ONE else off
+                    part[lane] += added
+        by = divisor[row]
+        if by != 1:
             for lane in range(len(total)):
                 total[lane] /= by
     return totals

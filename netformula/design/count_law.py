@@ -77,7 +77,7 @@ class CountLaw:
             weight = run.chance / mass[cell]
             for node in list(parts):
                 values = np.broadcast_to(run.evaluate(node), run.shape)[:, 0]
-                undefined = np.zeros(run.units)
+                undefined: np.ndarray = np.zeros(run.units)
                 if (bad := ~np.isfinite(values)).any():
                     undefined = np.bincount(run.owner, run.chance * bad, run.units)
                     if ((undefined > 0) & (undefined < _RARE)).any():

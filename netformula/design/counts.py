@@ -70,7 +70,7 @@ class Counts:
 
     def table(self, exposure: Exposure, grow: bool = True) -> CountTable:
         """Tabulate the exposure, whose leaves these must be."""
-        shapes = _by_shape(set_sizes(self.sets), None)
+        shapes = by_shape(set_sizes(self.sets), None)
         return CountTable(self.sets, [_group(exposure, self.values, *one, grow) for one in shapes])
 
     def law(self, alike: np.ndarray, joint: Callable[[Group], np.ndarray]) -> CountLaw:
@@ -81,10 +81,10 @@ class Counts:
         steps = np.array([[v.steps.get(at, 0) for v in values] for at in range(len(self.sets))])
         sizes = set_sizes(self.sets)
         kind = np.int16 if (sizes.max(axis=1) @ np.abs(steps)).max() < 2**15 else np.int64
-        for rows, shape in _by_shape(sizes, first_of(alike)):
+        for rows, shape in by_shape(sizes, first_of(alike)):
             group = Group(rows, shape, np.empty(0))
             chance = np.broadcast_to(joint(group), (len(rows), group.cells))
-            sums = (np.indices(np.add(shape, 1)).reshape(len(shape), -1).T @ steps).astype(kind)
+            sums = (np.indices([n + 1 for n in shape]).reshape(len(shape), -1).T @ steps).astype(kind)
             unit, cell = np.nonzero(chance)
             parts.append((alike[rows][unit], chance[unit, cell], sums[cell]))
         owner, chance, sums = (np.concatenate(part) for part in zip(*parts, strict=True))
@@ -115,17 +115,20 @@ def set_sizes(sets: list[sparse.csr_array]) -> np.ndarray:
     return np.array([np.diff(members.indptr) for members in sets], dtype=np.int64)
 
 
-def _by_shape(
-    sizes: np.ndarray, units: np.ndarray | None
+def by_shape(
+    sizes: np.ndarray, units: np.ndarray | None, axes: int | None = None
 ) -> Iterator[tuple[np.ndarray, tuple[int, ...]]]:
-    """Yield some or all units, a few at a time, with the set sizes that they have in common."""
+    """Yield some or all units, a few at a time, with the set sizes that they have in common.
+
+    The first `axes` of the sizes are those of a table, by default all.
+    """
     own = sizes if units is None else sizes[:, units]
     own = own.astype(np.min_scalar_type(own.max()))
     order = np.lexsort(own)
     breaks = np.flatnonzero(np.diff(own[:, order], axis=1).any(axis=0)) + 1
     for alike in np.split(order if units is None else units[order], breaks):
         shape = tuple(int(size) for size in sizes[:, alike[0]])
-        step = max(_CELLS_A_GROUP // math.prod(size + 1 for size in shape), 1)
+        step = max(_CELLS_A_GROUP // math.prod(size + 1 for size in shape[:axes]), 1)
         for start in range(0, len(alike), step):
             yield alike[start : start + step], shape
 

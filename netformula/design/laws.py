@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from netformula.design.stage import block_order
 from netformula.errors import NetformulaError, examples
@@ -71,19 +69,26 @@ def hypergeometric(kinds: np.ndarray, kind: int, sizes: tuple[int, ...]) -> np.n
     """Multivariate hypergeometric: the ways to place the counts, times the chance of each way."""
     units, treated = kinds[kind]
     total = sum(sizes)
-
-    def falling(start: int) -> np.ndarray:
-        with np.errstate(divide="ignore"):
-            return np.append(0.0, np.log(np.maximum(start - np.arange(total), 0)).cumsum())
-
-    one_way = falling(treated) + falling(units - treated)[::-1] - falling(units)[-1]
-    counts = np.ix_(*(np.arange(size + 1) for size in sizes))
-    ways = (
-        math.lgamma(size + 1) - special.gammaln(k + 1) - special.gammaln(size - k + 1)
-        for size, k in zip(sizes, counts, strict=True)
-    )
-    law = np.exp(reduce(np.add, ways) + one_way[reduce(np.add, counts)])
+    one_way = _falling(treated, total) + _falling(units - treated, total)[::-1]
+    ways, counts = _ways(sizes)
+    law = np.exp(ways + (one_way - _falling(units, total)[-1])[counts])
     return law / law.sum()
+
+
+@lru_cache(maxsize=2_048)
+def _falling(start: int, most: int) -> np.ndarray:
+    """Return the logarithms of `start (start - 1) ...`, with from none to `most` factors."""
+    with np.errstate(divide="ignore"):
+        return np.append(0.0, np.log(np.maximum(start - np.arange(most), 0)).cumsum())
+
+
+def _ways(sizes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """By joint count, return the logarithm of the ways to place it, and its total."""
+    ways = [
+        _falling(size, size) + _falling(size, size)[::-1] - _falling(size, size)[-1]
+        for size in sizes
+    ]
+    return reduce(np.add.outer, ways), reduce(np.add.outer, [np.arange(n + 1) for n in sizes])
 
 
 def all_or_none(chances: np.ndarray, kind: int, sizes: tuple[int, ...]) -> np.ndarray:

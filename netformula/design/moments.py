@@ -17,6 +17,7 @@ from netformula.design.block_law import BlockLaw
 from netformula.design.combined import blocks_of
 from netformula.design.count_law import CountLaw
 from netformula.design.counts import CountTable, count_leaves, read_counts, tabulate
+from netformula.design.nested_law import nests
 from netformula.design.randomisation import Randomisation
 from netformula.design.simulated import Simulated
 from netformula.design.stage import Stage
@@ -26,6 +27,8 @@ from netformula.network.graph import with_data
 _MOST_BLOCK_PAIRS = 2_000_000
 # Smaller probabilities have lost digits to underflow, and their inverses overflow.
 _SMALLEST = 1e-290
+
+_Route = Callable[[list[Node], list[int]], dict[Node, np.ndarray]]
 
 
 class Moments:
@@ -55,8 +58,8 @@ class Moments:
                 return None
             self._law = exact.IndependentLaw(table, self._p)
             return exact.propensities(table, exposure.size, self._law)
-        # Under blocks, the law that also holds own treatment costs little more, and serves phi0.
-        if not self._stages and (found := self._averages.exposure_law()):
+        # In a convolution, a law that also holds own treatment costs little more, and serves phi0.
+        if (not self._stages or nests(self._stages)) and (found := self._averages.exposure_law()):
             return found[0].propensities(exposure, found[1])
         leaves = count_leaves(exposure.nodes, whole_local=bool(self._stages))
         if leaves is None or not (law := _count_law(self._design, exposure, self._stages, leaves)):
@@ -97,7 +100,7 @@ class Moments:
 
     def _exact_means(self, nodes: list[Node], codes: list[int]) -> dict[Node, np.ndarray]:
         """Take each node by the quickest route that it allows."""
-        routes = [self._affine_means, partial(self._averages.means, widen=True)]
+        routes: list[_Route] = [self._affine_means, partial(self._averages.means, widen=True)]
         if not self._design.assignment.independent:
             routes.insert(0, partial(self._averages.means, widen=False))
         found: dict[Node, np.ndarray] = {}

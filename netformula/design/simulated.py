@@ -184,7 +184,7 @@ class Simulated:
 
 
 class _Totals:
-    """Each node's `sums` over the draws at each level and then over all; `hits` counts the former."""
+    """Each node's `sums` over the draws at each level, which `hits` counts, and then over all."""
 
     def __init__(self, nodes: list[Node], levels: int, size: int) -> None:
         self.sums = {node: np.zeros((levels + 1, size)) for node in nodes}

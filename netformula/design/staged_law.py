@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -14,16 +13,16 @@ from netformula.compiler.exposure import Exposure
 from netformula.compiler.nodes import Evaluation, NeighbourSum, Node
 from netformula.design.count_law import CountLaw
 from netformula.design.counts import all_whole
-from netformula.design.layouts import by_group, hashed, names_of
+from netformula.design.layouts import layouts
+from netformula.design.nested_law import clusters_first, nests
 from netformula.design.stage import Stage, state_chances
-from netformula.design.statement import differs_within, first_of, row_codes
-from netformula.design.walk import Ends, Members, TooManyRows, TooMuchWork, Walk, ranges, unit_laws
+from netformula.design.statement import first_of, row_codes
+from netformula.design.walk import Ends, Members, TooMuchWork, Walk
 from netformula.network.graph import keep_entries, with_data
 
 _MOST_SUMS = 24
 # Past about this many branches, 10,000 simulated draws cost less.
 _BRANCHES, _BRANCHES_A_MEMBER = 20_000_000, 300
-_LOAD_A_RUN = 200_000
 _MOST_COVARIANCES = 200_000_000
 
 
@@ -104,62 +103,23 @@ def _needed(stages: Sequence[Stage], tables: list[np.ndarray]) -> list[Stage]:
     return [stages[at] for at in sorted(needed)]
 
 
-def _runs(walk: Walk, units: np.ndarray, keep_moves: bool = False) -> Iterator[Ends]:
-    """Walk a few units at a time, the largest first, so that a hopeless job ends soon."""
-    sizes = walk.members.sizes
-    units = units[np.argsort(-sizes[units], kind="stable")]
-    load = np.square(sizes[units] + 1.0).cumsum() // _LOAD_A_RUN
-    waiting = np.split(units, np.flatnonzero(np.diff(load)) + 1)[::-1]
-    while waiting:
-        part = waiting.pop()
-        try:
-            yield walk.run(part, keep_moves)
-        except TooManyRows:
-            if len(part) == 1:
-                raise TooMuchWork from None
-            waiting += np.array_split(part, min(len(part), 4))[::-1]
-
-
 def staged_law(sums: Sums, stages: Sequence[Stage]) -> CountLaw | None:
     """Return the joint law of the sums, or None if that is too much work."""
-    stages, members = _needed(stages, sums.tables), sums.members
-    layout = _layouts(stages, members)
-    chosen, sizes = first_of(layout), np.zeros_like(members.sizes)
-    sizes[chosen] = members.sizes[chosen]
-    entries, start = ranges(members.start[:-1], sizes), np.append(0, sizes.cumsum())
-    few = Members(start, members.who[entries], members.kind[entries], members.steps)
-    walk = Walk(stages, few, sums.budget)
-    kind = row_codes([walk.alike()[chosen]])
-    alike = kind[layout]
+    stages, size = _needed(stages, sums.tables), len(sums.members.sizes)
+    alike = layouts(stages, sums.members, size)
+    few = sums.members.of(first_of(alike))
     try:
-        runs = list(_runs(walk, chosen[first_of(kind)]))
+        ends = clusters_first(stages, few, sums.budget) if nests(stages) else None
+        if ends is None:
+            walk = Walk(stages, few, sums.budget)
+            kind = walk.alike()
+            ends = Ends.joined(walk.runs(first_of(kind)))
+            alike, ends = kind[alike], replace(ends, unit=kind[ends.unit])
     except TooMuchWork:
         return None
-    owner = alike[np.concatenate([ends.unit for ends in runs])]
-    totals, chance = np.vstack([e.sums for e in runs]), np.concatenate([e.chance for e in runs])
-    order = np.argsort(owner, kind="stable")
-    order, offsets = order[chance[order] > 0], [*sums.offsets, np.zeros(len(alike))]
-    law = CountLaw.of_rows(alike, owner[order], chance[order], totals[order], offsets)
+    offsets = [*sums.offsets, np.zeros(size)]
+    law = CountLaw.of_rows(alike, ends.unit, ends.chance, ends.sums, offsets)
     return law if law.held[alike].sum() <= 5 * sums.budget else None
-
-
-def _layouts(stages: Sequence[Stage], members: Members) -> np.ndarray:
-    """Number the units whose members fall alike into the clusters and blocks, if those nest."""
-    size = len(members.sizes)
-    groups = [stage.lot for stage in stages if stage.clustered]
-    groups += [stage.urns.block[stage.lot] for stage in stages if stage.urns is not None]
-    groups = sorted((row_codes([group]) for group in groups), key=np.max, reverse=True)
-    if any(differs_within(inner, outer).any() for inner, outer in pairwise(groups)):
-        return np.arange(size)
-    marks = hashed(unit_laws(stages, size))[members.who] + members.kind.astype(np.uint64)
-    start, inside, inner = members.start, members.who, np.arange(size)
-    # Each level joins the marks of the one within it. One group of all tells no units apart.
-    for group in groups:
-        if group.max() and not np.array_equal(inner, group):
-            outer = group[first_of(inner)].astype(np.int32)
-            joined = by_group(hashed(marks), outer[inside], start)
-            marks, start, inside, inner = joined.data, joined.indptr, joined.indices, group
-    return names_of(marks, start)
 
 
 def affine_means(
@@ -180,7 +140,7 @@ def affine_means(
     members = walk.members
     together = np.zeros((len(codes), len(members.who), chances.shape[1]))
     try:
-        for ends in _runs(walk, np.arange(size), keep_moves=True):
+        for ends in walk.runs(np.arange(size), keep_moves=True):
             _add_together(ends, sums.codes(ends.unit, ends.sums)[:, None] == codes, together)
     except TooMuchWork:
         return {}

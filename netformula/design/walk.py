@@ -9,15 +9,15 @@ impossible sum never appears. Many units walk at once.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from netformula.design.stage import Stage
 from netformula.design.statement import first_of, row_codes
 
-_MOST_CELLS = 40_000_000
+_MOST_CELLS, _LOAD_A_RUN = 40_000_000, 200_000
 
 
 class TooManyRows(Exception):
@@ -42,12 +42,14 @@ class Members:
     """Each unit's members, as the entries of a sparse matrix with the row pointers `start`.
 
     An entry adds `steps[kind, code]` to the sums, when the unit `who` is drawn with that code.
+    Row i is unit i's, unless `unit` says whose each row is.
     """
 
     start: np.ndarray
     who: np.ndarray
     kind: np.ndarray
     steps: np.ndarray
+    unit: np.ndarray | None = None
 
     @property
     def sizes(self) -> np.ndarray:
@@ -56,6 +58,16 @@ class Members:
     @property
     def owner(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.start) - 1), self.sizes)
+
+    def of(self, rows: np.ndarray) -> Members:
+        """Keep some rows."""
+        sizes = self.sizes[rows]
+        entries, unit = (
+            ranges(self.start[rows], sizes),
+            rows if self.unit is None else self.unit[rows],
+        )
+        start = np.append(0, sizes.cumsum())
+        return Members(start, self.who[entries], self.kind[entries], self.steps, unit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +95,15 @@ class Ends:
     chance: np.ndarray
     moves: list[Move] = field(default_factory=list)
 
+    @staticmethod
+    def joined(runs: Iterable[Ends]) -> Ends:
+        """Join the rows that have a chance, with each unit's together."""
+        parts = zip(*((ends.unit, ends.sums, ends.chance) for ends in runs), strict=True)
+        unit, sums, chance = map(np.concatenate, parts)
+        order = np.argsort(unit, kind="stable")
+        order = order[chance[order] > 0]
+        return Ends(unit[order], sums[order], chance[order])
+
 
 class Walk:
     """`budget` bounds the number of branches over all runs. The last sum is the unit's own code.
@@ -95,7 +116,9 @@ class Walk:
     ) -> None:
         self._stages, self.budget = stages, budget
         self._pools = [_pools(stages, at, members) if pool else [] for at in range(len(stages))]
-        self._laws = unit_laws(stages, len(members.sizes))
+        self._laws = unit_laws(
+            stages, len(stages[0].lot) if stages else members.who.max(initial=0) + 1
+        )
         self.members = members = _in_order(stages, members, self._laws, any(self._pools))
         self._registers: dict[tuple[int, str], Register] = {}
         for at, stage in enumerate(stages):
@@ -117,6 +140,21 @@ class Walk:
             units = units[sizes[units] > step]
             codes[units] = row_codes([codes[units], entry[members.start[units] + step]])
         return row_codes([sizes, codes])
+
+    def runs(self, units: np.ndarray, keep_moves: bool = False) -> Iterator[Ends]:
+        """Walk a few units at a time, the largest first, so that a hopeless job ends soon."""
+        sizes = self.members.sizes
+        units = units[np.argsort(-sizes[units], kind="stable")]
+        load = np.square(sizes[units] + 1.0).cumsum() // _LOAD_A_RUN
+        waiting = np.split(units, np.flatnonzero(np.diff(load)) + 1)[::-1]
+        while waiting:
+            part = waiting.pop()
+            try:
+                yield self.run(part, keep_moves)
+            except TooManyRows:
+                if len(part) == 1:
+                    raise TooMuchWork from None
+                waiting += np.array_split(part, min(len(part), 4))[::-1]
 
     def run(self, units: np.ndarray, keep_moves: bool = False) -> Ends:
         members, sizes = self.members, self.members.sizes
@@ -252,10 +290,11 @@ def _in_order(
     groups = [stage.urns.block[stage.lot] for stage in stages if stage.urns is not None]
     groups += [stage.lot for stage in stages if stage.clustered]
     who, owner, own = members.who, members.owner, -1 if own_first else len(laws)
+    unit = owner if members.unit is None else members.unit[owner]
     groups.sort(key=np.max, reverse=True)
-    keys = [np.where(group[who] == group[owner], own, group[who]) for group in groups]
-    order = np.lexsort((laws[who], members.kind, own * (who == owner), *keys, owner))
-    return Members(members.start, members.who[order], members.kind[order], members.steps)
+    keys = [np.where(group[who] == group[unit], own, group[who]) for group in groups]
+    order = np.lexsort((laws[who], members.kind, own * (who == unit), *keys, owner))
+    return replace(members, who=members.who[order], kind=members.kind[order])
 
 
 def _register(members: Members, group: np.ndarray, width: int) -> Register:

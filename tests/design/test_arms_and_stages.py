@@ -12,7 +12,7 @@ import netformula as nf
 from netformula.compiler.affine import linearise
 from netformula.compiler.exposure import Exposure
 from netformula.compiler.expressions import Compiler
-from netformula.design import staged_law, walk
+from netformula.design import count_law, staged_law, walk
 from netformula.design.moments import Moments
 from netformula.language.parser import parse_expression
 
@@ -101,7 +101,7 @@ def test_propensities_are_exact(name):
 
 def test_a_walk_in_small_pieces_is_the_same(monkeypatch):
     monkeypatch.setattr(walk, "_MOST_CELLS", 6_000)
-    monkeypatch.setattr(staged_law, "_ROWS_A_STEP", 7)
+    monkeypatch.setattr(count_law, "_ROWS_A_STEP", 7)
     check_propensities("blocked arms")
 
 
@@ -180,7 +180,7 @@ def test_conditional_means_of_terms(name, exact):
     moments, levels = Moments(design, exposure), levels_of(parts(columns))
     codes = exposure.ordered(range(exposure.size))
     means, routes = moments.conditional_means(nodes, codes)
-    assert routes == [exact, exact, False]
+    assert routes == [True, exact, True]
     for place, code in enumerate(codes):
         for unit in np.flatnonzero(moments.chance(code) > 0.01):
             weight = chance * [level == exposure.level(code) for level in levels[unit]]

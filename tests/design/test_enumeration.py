@@ -62,6 +62,7 @@ AFFINE = {
 }
 NONLINEAR = {
     "I(nbr_mean(D) ** 2)": lambda d, o, x: (d @ o.T) ** 2,
+    "I(nbr_mean(D * X) ** 2)": lambda d, o, x: ((d * x) @ o.T) ** 2,
     "D:nbr_mean(D)": lambda d, o, x: d * (d @ o.T),
 }
 
@@ -144,7 +145,7 @@ def test_normalised_columns_are_orthogonal_to_the_weights_and_ht_is_unbiased(
         outcomes = np.sin(EVERY @ (a + a @ a).T + EVERY * frame["X"].to_numpy())
         moments = 0
         for at in np.flatnonzero(chances):
-            draw = Realisation(experiment, EVERY[at], outcomes[at, :, None])
+            draw = Realisation(experiment, EVERY[at], outcomes[at, rows, None])
             both = np.hstack([draw.outcomes, draw.columns.matrix(0, Estimator(interact=interact))])
             moments += chances[at] * draw.exposed.effect(0).signed[:, None] * both
         np.testing.assert_allclose(moments[:, 1:], 0, atol=1e-10)
@@ -170,8 +171,8 @@ def test_the_public_ht_estimate_is_unbiased():
     assert np.mean(estimates) == pytest.approx((means[0] - means[1]).mean(), abs=1e-12)
 
 
-def assert_simulated_phi0(frame, a, chances, levels, model, first, second, rows):
-    """Compare each conditional mean with the truth, within five of its Monte Carlo errors."""
+def assert_phi0(frame, a, chances, levels, model, first, second, rows):
+    """Compare each mean with the truth, within five Monte Carlo errors if it has any."""
     o, x, draws = oracle.mean_operator(a), frame["X"].to_numpy(), 40_000
     experiment = model._compiled.experiment
     means = experiment.columns.moments.means
@@ -181,15 +182,17 @@ def assert_simulated_phi0(frame, a, chances, levels, model, first, second, rows)
             g, mass = g[:, rows], mass[:, rows]
             truth = (mass * g).sum(axis=0) / mass.sum(axis=0)
             error = np.sqrt((mass * (g - truth) ** 2).sum(axis=0) / draws) / mass.sum(axis=0)
+            error *= not experiment.columns.exact()[at]
             found = means[code][:, at] * experiment.columns.scale[at]
             assert (np.abs(found - truth) <= 5 * error + 1e-9).all()
 
 
 @pytest.mark.parametrize("exposure", ["majority(D)", "(D, any_nbr(D))"])
-def test_nonlinear_terms_are_simulated_correctly(exposure):
+def test_nonlinear_terms_are_exact_if_they_are_functions_of_counts(exposure):
     for case in each_case(exposure, terms=" + ".join(NONLINEAR), draws=40_000):
-        assert set(case[4].explain().summary_frame()["normalisation"]) == {"phi0, simulated"}
-        assert_simulated_phi0(*case)
+        routes = case[4].explain().summary_frame()["normalisation"]
+        assert routes.tolist() == ["phi0, exact", "phi0, simulated", "phi0, exact"]
+        assert_phi0(*case)
 
 
 def test_a_two_step_exposure_is_simulated_correctly(monkeypatch):
@@ -201,7 +204,7 @@ def test_a_two_step_exposure_is_simulated_correctly(monkeypatch):
     )
     for case in each_case(name, terms="D + nbr_mean(D)", draws=40_000):
         assert_propensities(case[4], case[3], case[2], tolerance=5 * 0.5 / 200)
-        assert_simulated_phi0(*case)
+        assert_phi0(*case)
 
 
 def design_chances(name, frame):
@@ -224,11 +227,12 @@ def test_dependent_designs(design, exposure):
         chances = design_chances(design, frame)
         levels = 1 * EXPOSURES[exposure](EVERY, a, frame["S"].to_numpy())
         if case := compile_on(
-            frame, a, exposure, levels, chances, "D + nbr_mean(D)", design, draws=40_000
+            frame, a, exposure, levels, chances, "D + nbr_mean(D)", design, draws=1
         ):
             found += 1
+            assert "simulated" not in case[0].explain()
             assert_propensities(case[0], levels, chances)
-            assert_simulated_phi0(frame, a, chances, levels, *case)
+            assert_phi0(frame, a, chances, levels, *case)
     assert found >= 2
 
 
@@ -243,7 +247,7 @@ def test_custom_design():
         frame, a, "majority(D)", levels, chances, "nbr_mean(D)", custom=design, draws=40_000
     )
     assert_propensities(case[0], levels, chances, tolerance=5 * 0.5 / 200)
-    assert_simulated_phi0(frame, a, chances, levels, *case)
+    assert_phi0(frame, a, chances, levels, *case)
 
 
 def assert_aronow_samii(frame, chances, levels, model, first, second, rows, tolerance):
