@@ -75,19 +75,20 @@ def gather(node: Gather) -> Gather:
 
 def as_count(x: Node) -> tuple[Static, Static, Node] | None:
     """Write a fraction that rises by one amount with own treatment as `base + rise * treated`."""
-    if isinstance(x, Treatment) or not (x.dynamic and x.local) or x.traits.states > 2:
+    if isinstance(x, Treatment) or not (x.dynamic and x.local):
         return None
-    low, high = _ends(x).T
-    if not np.isfinite(low + high).all() or (_whole(low).all() and _whole(high).all()):
+    ends = _ends(x)
+    if not np.isfinite(ends.sum(axis=1)).all() or _whole(ends).all():
         return None
-    rises = (high - low)[high != low]
+    low = ends[:, 0]
+    rises = (ends - ends[:, :1])[ends != ends[:, :1]]
     if not len(rises) or np.ptp(rises) > _LAST_DIGITS * abs(rises[0]):
         return None
-    errors = [(x.slack or _ZERO).at(np.full(len(low), d)) for d in (0.0, 1.0)]
+    errors = (x.slack or _ZERO).by_state(*ends.shape).T
     base = Static(
-        replace(x.traits, depth=0), low.squeeze().copy(), slack=constant(errors[0].squeeze())
+        replace(x.traits, depth=0), low.squeeze().copy(), slack=constant(errors[0].squeeze().copy())
     )
-    rise = replace(constant(rises[0]), slack=constant(np.max(errors[0] + errors[1])))
+    rise = replace(constant(rises[0]), slack=constant(np.max(errors[0] + errors[1:])))
     return base, rise, logic.compare("!=", x, base)
 
 

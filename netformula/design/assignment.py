@@ -66,7 +66,8 @@ class Assignment:
 
     The built-in designs also give their `stages`, one a statement. With more than two `states`,
     `draw` returns codes (compiler/drawn.py), and `marginal` is the chance of not being at the last
-    statement's reference arm. `tied` is units by clusters, where stages have different clusters.
+    statement's reference arm. `tied`, units by groups, replaces `clusters` in the variance where
+    stages have different clusters, or small blocks of them count as one.
     """
 
     description: str

@@ -15,6 +15,8 @@ from netformula.design.stage import Stage, Urns, draw_stages, state_chances
 from netformula.design.statement import differs_within, row_codes
 
 _ONE_CASE = np.zeros(1, np.intp)
+# With fewer or larger blocks, the degrees of freedom that are lost can outweigh the credit.
+_MANY_BLOCKS, _FEW_CLUSTERS = 10, 4
 
 
 def by_unit(description: str, p: np.ndarray) -> Assignment:
@@ -80,6 +82,8 @@ def combine(stages: Sequence[Stage], description: str, doubt: str | None) -> Ass
         states=chances.shape[1],
         tied=sparse.hstack(list(map(ties.membership, clusters)), "csr") if clusters[1:] else None,
     )
+    if (matched := _matched(stages)) is not None:
+        whole = replace(whole, tied=ties.membership(matched))
     if whole.states == 2 and whole.independent:
         whole = by_unit(description, marginal)
     elif whole.states == 2 and last.urns is None:
@@ -103,6 +107,23 @@ def _clusters(stages: Sequence[Stage], chances: np.ndarray) -> list[np.ndarray]:
         if all(differs_within(labels, other).any() for other in found):
             found = [other for other in found if differs_within(other, labels).any()] + [labels]
     return found
+
+
+def _matched(stages: Sequence[Stage]) -> np.ndarray | None:
+    """Return groups for the variance in which each of many small blocks of clusters is one.
+
+    Blocks are drawn independently, and what a block's clusters share cancels within its total.
+    """
+    stage = stages[0]
+    if len(stages) > 1 or stage.urns is None or not stage.clustered:
+        return None
+    urn = stage.urns.urn[:, 0]
+    varies = (urn >= 0) & (np.count_nonzero(stage.chances[:, 0], axis=1) > 1)
+    small = varies & (np.bincount(urn + 1)[urn + 1] <= _FEW_CLUSTERS)
+    if len(np.unique(urn[small])) < _MANY_BLOCKS:
+        return None
+    group = np.where(small, len(urn) + urn, np.arange(len(urn)))[stage.lot]
+    return row_codes([group, np.where(varies[stage.lot], -1, np.arange(len(group)))])
 
 
 def _strata(stages: Sequence[Stage]) -> np.ndarray | None:

@@ -84,7 +84,9 @@ class Counts:
         for rows, shape in by_shape(sizes, first_of(alike)):
             group = Group(rows, shape, np.empty(0))
             chance = np.broadcast_to(joint(group), (len(rows), group.cells))
-            sums = (np.indices([n + 1 for n in shape]).reshape(len(shape), -1).T @ steps).astype(kind)
+            sums = (np.indices([n + 1 for n in shape]).reshape(len(shape), -1).T @ steps).astype(
+                kind
+            )
             unit, cell = np.nonzero(chance)
             parts.append((alike[rows][unit], chance[unit, cell], sums[cell]))
         owner, chance, sums = (np.concatenate(part) for part in zip(*parts, strict=True))

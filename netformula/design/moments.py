@@ -85,6 +85,7 @@ class Moments:
         is_exact = [node in found for node in nodes]
         if rest := [node for node in nodes if node not in found]:
             found |= self._simulated.means(rest, codes)
+        self._simulated.forget()
         means = np.empty((len(nodes), len(codes), self._size))
         for at, node in enumerate(nodes):
             means[at] = found[node]

@@ -65,6 +65,10 @@ class Simulated:
         known = all(code in self._treated for code in codes)
         return np.array([self._treated[code] for code in codes]) if known else None
 
+    def forget(self) -> None:
+        """Free the kept bits. The same ones are drawn again if they are needed."""
+        self._kept = []
+
     def _tally_bits(self) -> np.ndarray:
         totals: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((2, self._size), np.int64))
         kept: list[_Batch] = []
@@ -149,8 +153,7 @@ class Simulated:
         lines = self._lines(list(totals.sums)) if self._compiled else {}
         others = [node for node in totals.sums if node not in lines]
         values = DrawnValues(others, self._size, self._compiled)
-        kept, self._kept = self._kept, []
-        for batch in kept or self._batches("Simulating phi0", codes):
+        for batch in self._kept or self._batches("Simulating phi0", codes):
             bits = batch.bits
             levels = [batch.levels.get(code, np.zeros_like(bits)) for code in codes]
             hits = [count_together(level, level) for level in levels]

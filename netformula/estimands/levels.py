@@ -151,7 +151,7 @@ class Levels(Estimand):
 
     @cached_property
     def own_treatment_gaps(self) -> list[float]:
-        if self._fixes_own_treatment() or (self.design.assignment.independent and self.exact):
+        if (self.design.assignment.independent and self.exact) or self._fixes_own_treatment():
             return [0.0] * len(self.pairs)
         if (given := self.moments.treated_given(self.codes)) is not None:
             own = given[:, self.target.rows]

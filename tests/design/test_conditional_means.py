@@ -77,6 +77,14 @@ def test_means_are_exact(name):
         check(scope, design, drawn, chance, text, OF_COUNTS + AFFINE * affine, own)
 
 
+@pytest.mark.parametrize("name", ["two stages", "rounded stages"])
+def test_a_mean_of_two_saturations_is_a_count(name):
+    scope, design, drawn, chance = listed(name)
+    check(scope, design, drawn, chance, "(D, nbr_mean(sat) >= 0.4)", ["nbr_mean(sat) ** 2"])
+    values = compiled(scope, "D", ["nbr_sum(sat)"])[1][0].at(drawn)
+    np.testing.assert_allclose(values, A @ every(name)[0]["sat"].T, atol=1e-14)
+
+
 def ring_of_groups(seed):
     """Twelve units, many of them alike, on a directed graph with a hub and an isolate."""
     rng = np.random.default_rng(seed)
