@@ -30,6 +30,9 @@ class BlockLaw:
     """
 
     def __init__(self, sets: list[sparse.csr_array], blocks: Blocks, every: bool = False) -> None:
+        if len(blocks.kind) > len(blocks.block):  # some numbers have no block
+            used, labels = np.unique(blocks.block, return_inverse=True)
+            blocks = Blocks(labels, blocks.kind[used], blocks.law)
         self._sets, self._blocks, sizes = sets, blocks, set_sizes(sets)
         cells = np.prod(sizes + 1, axis=0)
         strides, block = cells // np.cumprod(sizes + 1, axis=0), blocks.block.astype(np.int32)

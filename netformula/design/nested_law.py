@@ -3,6 +3,7 @@
 Given their arms, the clusters are independent. So each kind of piece is walked once for each arm,
 and the pieces are convolved as if each cluster drew its arm on its own. If the arms came from an
 urn, the number of clusters at each arm is carried as one more count, and the result is reweighted.
+Blocks that hold all of the stages are clusters with only one arm.
 """
 
 from __future__ import annotations
@@ -16,23 +17,38 @@ from netformula.design.convolution import Pieces, affordable
 from netformula.design.counts import by_shape
 from netformula.design.layouts import groups_of, layouts, row_totals
 from netformula.design.stage import Stage
-from netformula.design.statement import differs_within, first_of
+from netformula.design.statement import differs_within, first_of, row_codes
 from netformula.design.walk import Ends, Members, TooMuchWork, Walk
 
 _MOST_CELLS = 20_000_000
+# Stages cannot be drawn as bits, so simulation takes about this many times as long.
+_SLOWER_DRAWS = 10
 
 
 def nests(stages: Sequence[Stage]) -> bool:
     """Say whether the stages have this form, with at most one urn of clusters."""
-    if not stages or not (top := stages[0]).clustered or top.stride > 1:
-        return False
+    return _from_the_top(stages) is not None
+
+
+def _from_the_top(stages: Sequence[Stage]) -> list[Stage] | None:
+    """Return the stages, after one that gives every block the same arm if blocks are outermost."""
+    if not (groups := [row_codes([group]) for group in groups_of(stages)]):
+        return None
+    outer, top = min(groups, key=np.max), stages[0]
+    if outer.max() and not any(differs_within(group, outer).any() for group in groups):
+        certain = np.ones((outer.max() + 1, 1, 1))
+        return [Stage(outer, certain, np.zeros(1, np.intp), clustered=True), *stages]
+    if not top.clustered or top.stride > 1:
+        return None
     if top.urns is not None and (top.urns.rounded or len(top.urns.least) > 1):
-        return False
-    return not any(differs_within(group, top.lot).any() for group in groups_of(stages[1:]))
+        return None
+    inside = not any(differs_within(group, top.lot).any() for group in groups_of(stages[1:]))
+    return list(stages) if inside else None
 
 
 def clusters_first(stages: Sequence[Stage], members: Members, budget: float) -> Ends | None:
     """Return the law of each row's sums, or None if most cells of their table would be empty."""
+    stages = _from_the_top(stages) or stages
     top, size = stages[0], len(stages[0].lot)
     split, indptr = _split(top, members)
     if not len(split.who):
@@ -46,7 +62,7 @@ def clusters_first(stages: Sequence[Stage], members: Members, budget: float) -> 
     least, spans = (np.array([row_totals(c[kind], indptr) for c in v.T]) for v in (low, high - low))
     cells = np.prod(spans + 1.0, axis=0)
     work = cells / (spans[0] + 1) @ row_totals(held[kind], indptr)
-    if cells.max() > _MOST_CELLS or not affordable(work / 2, size):
+    if cells.max() > _MOST_CELLS or not affordable(work / 2, _SLOWER_DRAWS * size):
         if (
             top.arms == 2
             and members.steps.shape[2] == 2
@@ -98,9 +114,7 @@ def _terms(stages: Sequence[Stage], pieces: Members, budget: float) -> Iterator[
     chances = top.chances[top.lot[pieces.who[pieces.start[:-1]]], 0]
     for arm, certain in enumerate(np.eye(top.arms)):
         given = replace(top, chances=np.broadcast_to(certain, top.chances.shape), urns=None)
-        walk = Walk(
-            [replace(given, clustered=False), *stages[1:]], pieces, budget / top.arms, pool=False
-        )
+        walk = Walk([replace(given, clustered=False), *stages[1:]], pieces, budget / top.arms)
         possible = np.flatnonzero(chances[:, arm])
         for ends in walk.runs(possible) if len(possible) else ():
             tickets = np.outer(inside[ends.unit], certain[1:] if top.urns else ())

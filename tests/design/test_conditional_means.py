@@ -1,6 +1,7 @@
 """Every exact route to `E[G | T]`, against a list of all assignments."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -85,6 +86,14 @@ def test_a_mean_of_two_saturations_is_a_count(name):
     np.testing.assert_allclose(values, A @ every(name)[0]["sat"].T, atol=1e-14)
 
 
+def test_blocks_may_be_numbered_with_gaps():
+    scope, design, drawn, chance = listed("blocks")
+    blocks = design.assignment.blocks
+    blocks = replace(blocks, block=20 * blocks.block, kind=np.repeat(blocks.kind, 20))
+    design = replace(design, assignment=replace(design.assignment, blocks=blocks))
+    check(scope, design, drawn, chance, "majority(D)", OF_COUNTS + AFFINE)
+
+
 def ring_of_groups(seed):
     """Twelve units, many of them alike, on a directed graph with a hub and an isolate."""
     rng = np.random.default_rng(seed)
@@ -126,6 +135,8 @@ def test_blocks_of_any_sizes(groups, treated, small_steps, monkeypatch):
         "sat ~ Complete(cluster=g, share=0.5, among=g < 4); D ~ Bernoulli(0.2 + 0.3 * sat * ok)",
         "sat ~ Complete(cluster=g, arms=c(0, 0.3, 1), share=c(1/6, 1/3, 1/2)); D ~ Bernoulli(sat)",
         "sat ~ Complete(cluster=g, arms=c(0, 0.3, 0.6), share=c(0, 1/2, 1/2)); D ~ Bernoulli(sat)",
+        "sat ~ Complete(cluster=g, by=g > 2, share=0.5); D ~ Complete(by=g, share=sat / 2)",
+        "sat ~ Complete(by=g % 2, arms=c(0, 0.3, 1), share=c(.2, .3, .5)); D ~ Bernoulli(sat)",
         "sat ~ Cluster(g, p=0.2 + g / 9); D ~ Complete(by=(g, ok), share=0.5 * sat)",
     ],
 )
