@@ -49,6 +49,7 @@ ROWS = {
     "`I(nbr_mean(D) ** 2)`, clusters": (CLUSTERS, "compact", SQUARE, MAJORITY),
     "`nbr_mean(D * X)`, blocks": (BLOCKS, "compact", " + nbr_mean(D * X)", MAJORITY),
     "Weighted exposure": (COINS, "compact", "", WEIGHTED),
+    "Two-step exposure": (COINS, "compact", "", "nbr_mean(D, order=2) > 0.5"),
     "Weighted exposure, blocks": (BLOCKS, "compact", "", WEIGHTED),
 }
 
@@ -136,10 +137,10 @@ def main() -> None:
     print("|---|--:|---|--:|--:|--:|--:|")
     for size in options.sizes:
         for name in (name for name in ROWS if re.search(options.only, name)):
-            simulated, large = ROWS[name][3] == WEIGHTED, size > LARGEST_SIMULATED
+            simulated, large = ROWS[name][3] != MAJORITY, size > LARGEST_SIMULATED
             if simulated and large:
                 continue
-            found = in_process(name, size, 1 if large else 3 - simulated, Path(__file__).parents[1])
+            found = in_process(name, size, 1 if large or simulated else 2, Path(__file__).parents[1])
             before = ""
             if simulated and options.released:
                 seconds = in_process(name, size, 1, options.released)["seconds"]

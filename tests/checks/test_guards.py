@@ -229,7 +229,7 @@ def test_too_few_draws():
     with warns("Raise draws="):
         nf.fit(spec("1", "exposure=nbr_mean(D, order=2) > 0.5"), DATA, A, draws=30)
     with warns("Raise draws="):
-        nf.fit(spec("I(nbr_mean(D) ** 2)"), DATA, A, draws=5)
+        nf.fit(spec("I(nbr_mean(D * X) ** 2)"), DATA, A, draws=5)
 
 
 def test_a_warning_points_at_the_callers_line():

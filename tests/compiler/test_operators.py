@@ -156,9 +156,9 @@ def test_explain_knows_what_is_dynamic_and_what_is_affine():
         [False, False, "centred (static)"],
         [False, False, "centred (static)"],
         [True, True, "phi0, exact"],
-        [True, False, "phi0, simulated"],
+        [True, False, "phi0, exact"],
         [True, True, "phi0, exact"],
-        [True, False, "phi0, simulated"],
+        [True, False, "phi0, exact"],
     ]
 
 
