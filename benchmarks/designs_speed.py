@@ -140,7 +140,9 @@ def main() -> None:
             simulated, large = ROWS[name][3] != MAJORITY, size > LARGEST_SIMULATED
             if simulated and large:
                 continue
-            found = in_process(name, size, 1 if large or simulated else 2, Path(__file__).parents[1])
+            found = in_process(
+                name, size, 1 if large or simulated else 2, Path(__file__).parents[1]
+            )
             before = ""
             if simulated and options.released:
                 seconds = in_process(name, size, 1, options.released)["seconds"]

@@ -59,6 +59,7 @@ def test_packing_a_designs_own_draws_changes_none(monkeypatch):
     [
         ("nbr_mean(D, weighted=True) > 0.5", []),
         ("(D, nbr_mean(D, order=2) > 0.5)", ["nbr_max(D * X)"]),
+        ("nbr_max(D * X) > 0", ["nbr_sum(1 - D, order=2) ** 2"]),
         ("floor(2 * nbr_sum(D, weighted=True))", []),
     ],
 )
