@@ -164,7 +164,7 @@ def test_long_jobs_show_a_progress_bar(village, model, monkeypatch, capsys):
     monkeypatch.setattr("netformula.progress.DELAY_SECONDS", 0)
     assert capsys.readouterr() == ("", "")
     nf.simulate(model, village.outcome, 20, estimators=["Haj"], truth=0)
-    nf.fit(spec("majority(D):X"), village.data, village.network, draws=2000)
+    nf.fit(spec("nbr_max(D * X)"), village.data, village.network, draws=2000)
     out, err = capsys.readouterr()
     assert not out and "Simulating:" in err and "Simulating phi0:" in err
 
