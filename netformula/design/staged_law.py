@@ -1,9 +1,9 @@
-"""Exact propensities under arms and stages, and exact phi0 where units are independent."""
+"""The exact law of counts under arms and stages, and exact phi0 where units are independent."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -11,16 +11,18 @@ from scipy import sparse
 from netformula.compiler.affine import linearise_in_state
 from netformula.compiler.exposure import Exposure
 from netformula.compiler.nodes import Evaluation, NeighbourSum, Node
-from netformula.design.counts import all_whole, count_leaves
+from netformula.design.count_law import CountLaw
+from netformula.design.counts import all_whole
+from netformula.design.layouts import layouts
+from netformula.design.nested_law import clusters_first, nests
 from netformula.design.stage import Stage, state_chances
 from netformula.design.statement import first_of, row_codes
-from netformula.design.walk import Ends, Members, TooManyRows, TooMuchWork, Walk, ranges
+from netformula.design.walk import Ends, Members, TooMuchWork, Walk
 from netformula.network.graph import keep_entries, with_data
 
 _MOST_SUMS = 24
 # Past about this many branches, 10,000 simulated draws cost less.
 _BRANCHES, _BRANCHES_A_MEMBER = 20_000_000, 300
-_LOAD_A_RUN, _ROWS_A_STEP = 200_000, 500_000
 _MOST_COVARIANCES = 200_000_000
 
 
@@ -52,9 +54,9 @@ class Sums:
         return _BRANCHES + _BRANCHES_A_MEMBER * len(self.members.who)
 
 
-def read_sums(exposure: Exposure, size: int, states: int) -> Sums | None:
-    """Return None if the exposure is no function of own arms and of counts of neighbours."""
-    if (found := count_leaves(exposure.nodes, whole_local=True)) is None:
+def read_sums(exposure: Exposure, found: list[Node] | None, size: int, states: int) -> Sums | None:
+    """Read the leaves that were `found`, or return None unless they are own arms and counts."""
+    if found is None:
         return None
     leaves = [leaf for leaf in found if isinstance(leaf, NeighbourSum)]
     if len(leaves) > _MOST_SUMS:
@@ -101,46 +103,23 @@ def _needed(stages: Sequence[Stage], tables: list[np.ndarray]) -> list[Stage]:
     return [stages[at] for at in sorted(needed)]
 
 
-def _runs(walk: Walk, units: np.ndarray, keep_moves: bool = False) -> Iterator[Ends]:
-    """Walk a few units at a time, the largest first, so that a hopeless job ends soon."""
-    sizes = walk.members.sizes
-    units = units[np.argsort(-sizes[units], kind="stable")]
-    load = np.square(sizes[units] + 1.0).cumsum() // _LOAD_A_RUN
-    waiting = np.split(units, np.flatnonzero(np.diff(load)) + 1)[::-1]
-    while waiting:
-        part = waiting.pop()
-        try:
-            yield walk.run(part, keep_moves)
-        except TooManyRows:
-            if len(part) == 1:
-                raise TooMuchWork from None
-            waiting += np.array_split(part, min(len(part), 4))[::-1]
-
-
-def staged_propensities(sums: Sums, stages: Sequence[Stage]) -> sparse.csc_array | None:
-    """Return P(T_i = t), units by exposure codes, or None if that is too much work."""
-    walk = Walk(_needed(stages, sums.tables), sums.members, sums.budget)
-    alike = walk.alike()
+def staged_law(sums: Sums, stages: Sequence[Stage]) -> CountLaw | None:
+    """Return the joint law of the sums, or None if that is too much work."""
+    stages, size = _needed(stages, sums.tables), len(sums.members.sizes)
+    alike = layouts(stages, sums.members, size)
+    few = sums.members.of(first_of(alike))
     try:
-        runs = list(_runs(walk, first_of(alike)))
+        ends = clusters_first(stages, few, sums.budget) if nests(stages) else None
+        if ends is None:
+            walk = Walk(stages, few, sums.budget)
+            kind = walk.alike()
+            ends = Ends.joined(walk.runs(first_of(kind)))
+            alike, ends = kind[alike], replace(ends, unit=kind[ends.unit])
     except TooMuchWork:
         return None
-    kind = alike[np.concatenate([ends.unit for ends in runs])]
-    order, held = np.argsort(kind, kind="stable"), np.bincount(kind)
-    totals, chance = np.vstack([e.sums for e in runs]), np.concatenate([e.chance for e in runs])
-    starts, sizes = (held.cumsum() - held)[alike], held[alike]
-    if sizes.sum() > 5 * sums.budget:
-        return None
-    breaks = np.flatnonzero(np.diff(sizes.cumsum() // _ROWS_A_STEP)) + 1
-    parts = []
-    for units in np.split(np.arange(len(alike)), breaks):
-        rows, unit = order[ranges(starts[units], sizes[units])], np.repeat(units, sizes[units])
-        codes = sums.codes(unit, totals[rows])
-        shape = len(units), sums.exposure.size
-        parts.append(sparse.csr_array((chance[rows], (unit - units[0], codes)), shape=shape))
-    for part in parts:
-        part.resize((part.shape[0], sums.exposure.size))
-    return sparse.csc_array(sparse.vstack(parts))
+    offsets = [*sums.offsets, np.zeros(size)]
+    law = CountLaw.of_rows(alike, ends.unit, ends.chance, ends.sums, offsets)
+    return law if law.held[alike].sum() <= 5 * sums.budget else None
 
 
 def affine_means(
@@ -161,7 +140,7 @@ def affine_means(
     members = walk.members
     together = np.zeros((len(codes), len(members.who), chances.shape[1]))
     try:
-        for ends in _runs(walk, np.arange(size), keep_moves=True):
+        for ends in walk.runs(np.arange(size), keep_moves=True):
             _add_together(ends, sums.codes(ends.unit, ends.sums)[:, None] == codes, together)
     except TooMuchWork:
         return {}
