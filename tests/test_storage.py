@@ -64,6 +64,59 @@ def everything():
     }
 
 
+def effects_and_plans():
+    """Models of each later kind of effect and design, their fits, and a plan."""
+    data, a = random_experiment(1, 120, 2.5)
+    rng = np.random.default_rng(2)
+    data = data.assign(
+        id=np.arange(120),
+        school=np.arange(120) // 10,
+        took=data["D"] * (rng.random(120) < 0.8),
+        Y2=(data["Y"] + rng.normal(size=120)).mask(rng.random(120) < 0.1),
+        arm=rng.choice(["none", "cash", "advice"], 120),
+    )
+    stages = (
+        "sat ~ Complete(cluster=school, arms=c(0.2, 0.8), share=c(0.5, 0.5)); "
+        "W ~ Complete(by=school, share=sat); Y ~ X | exposure=(W, sat)"
+    )
+    plan = nf.plan(stages, data.drop(columns="Y"), None, id="id", sd=1)
+    coins = "D ~ Bernoulli(p); "
+    formulas = [
+        coins + "Y ~ X | slope=(D, nbr_mean(D))",
+        coins + "cbind(Y, Y2) ~ X | exposure=D, by=g, unit_weights=p",
+        coins + "Y ~ X | exposure=D, takeup=took",
+        "arm ~ Categorical(none=0.4, cash=0.3, advice=0.3); Y ~ X | exposure=arm",
+    ]
+    models = [nf.Model(formula, data, a, bandwidth=1) for formula in formulas]
+    models.append(nf.Model(stages, data.join(plan.assign(3), on="id"), None, id="id"))
+    results = [model.fit() for model in models]
+    return {
+        "models": models,
+        "results": results,
+        "plan": plan,
+        "design": nf.Categorical(none=0.4, cash=0.6),
+        "dataset": nf.datasets.village(60),
+        "reports": [
+            results[0].randomization_test(9, null="no spillover"),
+            results[1].wald_test(),
+            nf.table(results[:1] + results[2:3], rows={"Note": ["a", "b"]}),
+        ],
+    }
+
+
+def printed(stored):
+    """What a user can read from a format's objects, to be kept beside its pickle."""
+    first, later = stored["first"], stored["later"]
+    results = [first["result"], *later["results"]]
+    shown = [*first["reports"], *(result.summary() for result in results), *later["reports"]]
+    shown += [later["plan"], later["design"], first["network"], *first["designs"][:2]]
+    numbers = [np.r_[r.params, r.df, r.pvalues, np.ravel(r.conf_int())] for r in results]
+    numbers += [np.ravel(result.cov_params()) for result in results]
+    numbers += [later["plan"].mde(), np.ravel(later["plan"].assign(3)[["sat", "W"]])]
+    numbers += [later["dataset"].outcome(1 - later["dataset"].data["D"].to_numpy())]
+    return {"texts": list(map(str, shown)), "numbers": np.concatenate(numbers).tolist()}
+
+
 def check(opened, fresh):
     assert_same(opened["result"], fresh["result"])
     assert_same(opened["model"].fit(), fresh["result"])
@@ -116,8 +169,20 @@ def test_format_1_opens_with_the_numbers_it_had():
     assert 0 <= opened["designs"][2].draw(np.random.default_rng(0)) < 1
 
 
+def test_format_2_opens_with_the_numbers_it_had():
+    opened = pickle.loads((STORED / "format2.pickle").read_bytes())
+    had, now = json.loads((STORED / "format2.json").read_text()), printed(opened)
+    np.testing.assert_allclose(now["numbers"], had["numbers"], rtol=1e-9)
+    for text, before in zip(now["texts"], had["texts"], strict=True):
+        assert holds_in_order(words(text), words(before))
+    later = opened["later"]
+    for model, result in zip(later["models"], later["results"], strict=True):
+        assert_same(model.fit(), result, 1e-8)
+    assert_same(opened["first"]["model"].fit(), opened["first"]["result"], 1e-8)
+
+
 def test_a_pickle_names_only_restore_and_numpy():
-    steps = pickletools.genops(pickle.dumps(everything(), protocol=3))
+    steps = pickletools.genops(pickle.dumps([everything(), effects_and_plans()], protocol=3))
     names = {argument for step, argument, _ in steps if step.name == "GLOBAL"}
     assert {name for name in names if not name.startswith("numpy")} == {
         "netformula.storage restore"
@@ -149,4 +214,7 @@ def test_a_newer_format_is_refused():
 
 
 if __name__ == "__main__":
-    (STORED / f"format{storage.FORMAT}.pickle").write_bytes(pickle.dumps(everything(), protocol=4))
+    objects = {"first": everything(), "later": effects_and_plans()}
+    with (STORED / f"format{storage.FORMAT}.pickle").open("xb") as file:  # never over an old one
+        pickle.dump(objects, file, protocol=4)
+    (STORED / f"format{storage.FORMAT}.json").write_text(json.dumps(printed(objects), indent=1))
