@@ -68,7 +68,7 @@ def test_too_many_draws_are_refused_only_where_they_would_be_drawn(village, mode
         lambda: result.randomization_test(10**9),
         lambda: result.randomization_test(10**400),
         lambda: nf.simulate(model, village.outcome, 10**9),
-        lambda: nf.fit(spec("I(nbr_mean(D) ** 2)"), village.data, village.network, draws=10**9),
+        lambda: nf.fit(spec("I(nbr_mean(D * X) ** 2)"), village.data, village.network, draws=10**9),
     ):
         with refuses("more than the limit of 10,000,000"):
             job()

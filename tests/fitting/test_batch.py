@@ -107,7 +107,7 @@ def test_ties_that_only_the_draws_reveal_are_counted():
 
 
 def test_a_b_that_is_not_stored_is_multiplied_as_usual(monkeypatch):
-    monkeypatch.setattr("netformula.fitting.batch.StoredReach", type(None))
+    monkeypatch.setattr("netformula.estimation.kernels.Uniform.stored", None)
     assert share_batched(compiled(spec(), *town(200)), Estimator()) == 1
 
 

@@ -107,8 +107,14 @@ def test_nothing_dense_on_the_default_path():
 def test_a_job_too_large_for_memory_says_so_first(monkeypatch):
     data, edges = ring(100_000)
     monkeypatch.setattr("netformula.limits.available_memory", lambda: 1e9)
-    with refuses(r"needs about 2\.\d GB of memory, and 1.0 GB is free"):
-        nf.Model(spec("C(k)"), data.assign(k=np.arange(100_000) % 500), edges)
+    data = data.assign(k=np.arange(100_000) % 500)
+    nf.Model(spec("C(k)"), data, edges)  # these dummies stay sparse
+    for job in (
+        lambda: nf.Model(spec("C(k):D"), data, edges),
+        lambda: nf.fit(spec("C(k)"), data, edges, kernel="overlap"),
+    ):
+        with refuses(r"needs about 2\.\d GB of memory, and 1.0 GB is free"):
+            job()
     with refuses("groups of up to 100,000 units"):
         nf.Network.from_groups(np.zeros(100_000))
     with refuses("smaller radius"):
