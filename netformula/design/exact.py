@@ -31,7 +31,8 @@ def propensities(table: CountTable, levels: int, law: IndependentLaw) -> sparse.
                 rows.append(group.rows)
                 codes.append(np.full(len(group.rows), code, np.int16))
                 chances.append(np.einsum("ij,ij->i", joint, at_level))
-    entries = np.concatenate(chances), (np.concatenate(rows), np.concatenate(codes))
+    units = np.concatenate(rows, dtype=table.sets[0].indptr.dtype)
+    entries = np.concatenate(chances), (units, np.concatenate(codes))
     return sparse.csr_array(entries, shape=(table.sets[0].shape[0], levels)).tocsc()
 
 

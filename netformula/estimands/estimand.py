@@ -119,6 +119,10 @@ class Estimand(ABC):
     def possible(self) -> np.ndarray:
         """Which of all units the design gives overlap."""
 
+    def for_parts(self) -> Estimand:
+        """Return this estimand, ready to share its work with copies for other targets."""
+        return self
+
     def some_draws(self, draws: int | None = None) -> Iterator[np.ndarray]:
         """Yield some assignments: by default, enough for a mean over the target."""
         draws = draws or int(np.clip(_CELLS_FOR_A_MEAN // len(self.target.rows), 10, 2_000))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -60,13 +60,16 @@ def contrast_levels(
 class Levels(Estimand):
     """`pairs` has two exposure codes an effect, and `realised` every unit's observed code.
 
-    Copies for other targets share the conditional means, which are over all units.
+    `_means` lets the parts of a model share the conditional means, which are over all units.
     """
 
     pairs: list[Pair]
     moments: Moments = field(repr=False)
     realised: np.ndarray = field(repr=False)
-    _means: dict[tuple[Node, ...], Any] = field(default_factory=dict, repr=False)
+    _means: dict[tuple[Node, ...], Any] | None = field(default=None, repr=False)
+
+    def for_parts(self) -> Levels:
+        return replace(self, _means={})
 
     @cached_property
     def codes(self) -> list[int]:
@@ -127,9 +130,10 @@ class Levels(Estimand):
 
     def term_moments(self, nodes: list[Node], scale: np.ndarray) -> TermMoments:
         """`E[w G] = E[G | t] - E[G | t']`, and an interacted column keeps one of the two."""
-        if (key := tuple(nodes)) not in self._means:
-            self._means[key] = self.moments.conditional_means(nodes, self.codes)
-        means, exact = self._means[key]
+        known = {} if self._means is None else self._means
+        if (key := tuple(nodes)) not in known:
+            known[key] = self.moments.conditional_means(nodes, self.codes)
+        means, exact = known[key]
         means = means[:, self.target.rows]
         with np.errstate(all="ignore"):
             undefined = ~np.isfinite(means.sum(axis=0))

@@ -25,9 +25,10 @@ def split(whole: Experiment, terms: Terms | None = None) -> Experiment:
     if len(patterns) == 1 and variables.subgroups is None:
         return whole
     parts, shared = [], replace(whole.dependence, whole=whole.dependence)
+    common = replace(whole, estimand=whole.estimand.for_parts(), dependence=shared, parts=())
     for outcomes in patterns.values():
         for group, outside in subgroups_of(whole):
-            named = replace(whole, dependence=shared, chosen=outcomes, group=group, parts=())
+            named = replace(common, chosen=outcomes, group=group)
             with about(named):
                 own = target.without("outside the subgroup", outside)
                 own = own.without("with no outcome", np.isnan(variables.outcomes[:, outcomes[0]]))
