@@ -155,11 +155,26 @@ def _variances(weights: Weights, strata: Strata) -> tuple[np.ndarray, np.ndarray
     return own * sizes / np.maximum(sizes - 1, 1), shared, max(float(columns), 0.0)
 
 
+def centred_aside(residuals: np.ndarray, level: np.ndarray, aside: np.ndarray) -> np.ndarray:
+    """Return the residuals, with those of the units `aside` less the mean at their own level.
+
+    No mean is fitted outside the contrasted levels, so residuals there hold the outcome's origin.
+    """
+    if not aside.any():
+        return residuals
+    found, level = residuals.copy(), level[aside]
+    sizes = np.bincount(level)[level]
+    for column in found.T:
+        column[aside] -= np.bincount(level, column[aside])[level] / sizes
+    return found
+
+
 def across_blocks(
     weights: Weights,
     applied: Applied,
     kept: np.ndarray,
     strata: Strata,
+    theta: np.ndarray,
     response: sparse.csr_array,
     surprise: np.ndarray,
 ) -> Scores:
@@ -169,7 +184,6 @@ def across_blocks(
     scores. The best is the block's mean of `theta = response' r`, each treatment's first-order
     effect on the estimate. A unit's part is shared out among those whose exposure it enters.
     """
-    theta = response.T @ applied.weighted
     multiple, strength = strata.mean(theta), abs(response)
     totals, part = strength.sum(axis=0), surprise[:, None] * multiple
     credit = strength @ (part / np.where(totals > 0, totals, np.inf)[:, None])

@@ -119,7 +119,9 @@ class _Part:
             estimates, residuals = fit_outcomes(effect, weights, self._outcomes)
             credit = None
             if self._blocks:
-                credit = self._blocks[at].credit(residuals, evaluate.treatment)
+                credit = self._blocks[at].credit(
+                    exposure.centred(evaluate, residuals), evaluate.treatment
+                )
             variances = sandwich.variances(weights, residuals, self._sizes, units, credit)
             unusual |= weights.unusual
             found.append([estimates, np.sqrt(variances)])

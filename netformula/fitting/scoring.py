@@ -11,7 +11,7 @@ from netformula.estimands.levels import AtLevels
 from netformula.estimation import adjustment
 from netformula.estimation.adjustment import Applied, Weights
 from netformula.estimation.aronow_samii import with_young, young
-from netformula.estimation.blocking import across_blocks, within_blocks
+from netformula.estimation.blocking import across_blocks, centred_aside, within_blocks
 from netformula.estimation.options import Estimator
 from netformula.estimation.regressors import Regressors
 from netformula.estimation.scores import Scores, corrected_scores, uncorrected
@@ -120,4 +120,7 @@ def _with_blocks(draw: Realisation, at: int, weights: Weights, applied: Applied)
     assert dependence.responses is not None
     response, treatment = dependence.responses[at] / len(kept), draw.exposed.treatment
     surprise = treatment - strata.mean(treatment)
-    return across_blocks(weights, applied, kept, strata, response, surprise)
+    exposed, residuals = draw.exposed, applied.weighted
+    if isinstance(exposed, AtLevels) and not weights.effect.ht:
+        residuals = centred_aside(residuals, exposed.level, exposed.place < 0)
+    return across_blocks(weights, applied, kept, strata, response.T @ residuals, response, surprise)

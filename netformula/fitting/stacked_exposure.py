@@ -10,6 +10,7 @@ from netformula.compiler.nodes import Evaluation
 from netformula.estimands.levels import Levels
 from netformula.estimands.slopes import Slopes
 from netformula.estimation import stacked_loops as loops
+from netformula.estimation.blocking import centred_aside
 from netformula.estimation.lanes import LANES
 from netformula.estimation.stacks import (
     combine,
@@ -62,6 +63,10 @@ class StackedExposure(ABC):
     def entering(self, at: int, x: np.ndarray) -> np.ndarray:
         return combine(np.tile(self._counts[at], (LANES, 1, 1)), x)
 
+    def centred(self, evaluate: Evaluation, residuals: np.ndarray) -> np.ndarray:
+        """Return the residuals, centred also where X is 0."""
+        return residuals
+
 
 class StackedLevels(StackedExposure):
     def __init__(self, estimand: Levels) -> None:
@@ -79,6 +84,13 @@ class StackedLevels(StackedExposure):
 
     def groups(self, x: np.ndarray) -> np.ndarray:
         return x
+
+    def centred(self, evaluate: Evaluation, residuals: np.ndarray) -> np.ndarray:
+        level = self._exposure.encode(evaluate, evaluate.treatment.shape, grow=False)[self._rows]
+        if not (aside := ~np.isin(level, self._codes)).any():
+            return residuals
+        draws = zip(residuals.transpose(2, 0, 1), level.T.astype(np.intp), aside.T, strict=True)
+        return np.stack([centred_aside(*draw) for draw in draws], axis=2)
 
     def _singular(self, x: np.ndarray, z: np.ndarray, crossed: np.ndarray) -> np.ndarray:
         return ~(np.einsum("djj->dj", crossed) > 0).all(axis=1)

@@ -79,6 +79,7 @@ ORDINARY = [
     spec(design="Complete(by=b)"),
     spec("X", MAJORITY + ", by=g", "Complete(by=b)").replace("Y ~", "Y + V ~"),
     spec("X", "slope=nbr_mean(D)", "Complete(by=b)"),
+    spec("X", "exposure=nbr_sum(D), contrast=(2, 1)", "Complete(by=b)").replace("Y ~", "Y + V ~"),
     "K ~ Cluster(c, p=0.5); Y ~ X + nbr_mean(K) | exposure=K",
     "K ~ Complete(cluster=c); Y ~ X + K | exposure=majority(K)",
     'arm ~ Categorical(u=0.4, v=0.3, w=0.3); Y ~ X + nbr_mean(arm == "v") | exposure=arm',

@@ -87,3 +87,27 @@ def test_the_data_and_network_are_never_modified():
     data["Y"] *= 2
     data.loc[:, "D"], a[:] = 0, 0
     assert_same(first, model.fit())
+
+
+@pytest.mark.parametrize("design", ["Bernoulli(0.5)", "Complete(by=b)", "Complete(cluster=pair)"])
+@pytest.mark.parametrize(
+    "effect",
+    [
+        "exposure=D",
+        "exposure=majority(D)",
+        "exposure=(D, majority(D)), contrast=((0, 1), (0, 0))",
+        "exposure=nbr_sum(D), contrast=(2, 1), unit_weights=p",
+        "slope=nbr_mean(D)",
+    ],
+)
+def test_the_origin_of_the_outcome_and_of_a_covariate_changes_nothing(design, effect):
+    data, a = random_experiment(0, 240)
+    data = data.assign(b=np.arange(240) // 8, pair=np.arange(240) // 2)
+    data["D"] = data.groupby("pair")["D"].transform("first")
+    moved = data.assign(Y=data["Y"] + 100, X=data["X"] - 30)
+    models = [
+        nf.Model(spec("X + nbr_mean(D)", effect, design), rows, a, bandwidth=1)
+        for rows in (data, moved)
+    ]
+    for method in ("hajek", "fisher", "lin", "nd"):
+        assert_same(*(model.fit(method=method) for model in models), 1e-8)
