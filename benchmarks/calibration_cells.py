@@ -160,6 +160,13 @@ def blocked(size: int, treated: int, n: int, layout: str = "", terms: str = "X1"
     )
 
 
+def on_the_untreated() -> Cell:
+    """Half of the units are outside the contrast, and the outcome is far from 0."""
+    cell = blocked(40, 20, 1_200, "within")
+    spec = cell.spec.replace("=majority(D)", "=(D, majority(D)), contrast=((0, 1), (0, 0))")
+    return replace(cell, spec=spec, outcome=lambda d: cell.outcome(d) + 50)
+
+
 def dense(kind: str, n: int, degree: int, variance: str = "hac") -> Cell:
     """For Aronow and Samii's variance, treatment acts only through the exposure."""
     rng = np.random.default_rng([n, degree])
@@ -250,6 +257,7 @@ def _hard_cases() -> Iterator[tuple[str, Callable[[], Cell]]]:
     yield "Blocks: 1 of 4 treated, with dummies", partial(blocked, 4, 1, 400, terms="X1 + C(block)")
     yield "Blocks: 4 of 100 units", partial(blocked, 100, 30, 400)
     yield "Blocks: spillover within 30 villages", partial(blocked, 40, 20, 1_200, "within")
+    yield "Blocks: spillover on the untreated", on_the_untreated
     for kind, n, degree in (
         ("geometric", 400, 20),
         ("small_world", 400, 12),

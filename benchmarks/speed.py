@@ -101,7 +101,8 @@ def million(bench: Bench) -> None:
     row("100,000 units", bench.run("fit", "geometric", 100_000, repeats=5))
     ours = bench.run("fit", "geometric", 1_000_000, repeats=3)
     theirs = bench.run("cube", "geometric", 1_000_000)
-    agree(bench.run("fit", "geometric", 1_000_000, repeats=0, method="hajek"), theirs)
+    plain = {"method": "hajek", "small_sample": False}
+    agree(bench.run("fit", "geometric", 1_000_000, repeats=0, **plain), theirs)
     baseline = f"scipy `(I + A)^3` and one product: {cost(theirs)}"
     measured = f"{theirs['seconds'] / ours['seconds']:.1f} times as fast"
     row("1,000,000 units", ours, baseline, measured)
