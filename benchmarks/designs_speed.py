@@ -3,7 +3,7 @@
 python benchmarks/designs_speed.py [--sizes 30000 1000000] [--released PATH] [--only WORD]
 
 Each row has a process of its own, which alternates the Bernoulli fit with the row's and keeps the
-least CPU time of each. PATH is a checkout of other code, which is timed on the simulated rows.
+least time of each. PATH is a checkout of other code, which is timed on the simulated rows.
 """
 
 from __future__ import annotations
@@ -105,9 +105,9 @@ def measure(name: str, size: int, rounds: int) -> dict:
     both[0]()
     for _ in range(rounds):
         for fit, taken in zip(both, times, strict=True):
-            result, start = None, time.process_time()
+            result, start = None, time.perf_counter()
             result = fit()
-            taken.append(time.process_time() - start)
+            taken.append(time.perf_counter() - start)
     route = re.search(r"phi0 (exact for|exact|simulated)", " ".join(str(result.summary()).split()))
     return {
         "base": min(times[0]),
@@ -140,9 +140,7 @@ def main() -> None:
             simulated, large = ROWS[name][3] != MAJORITY, size > LARGEST_SIMULATED
             if simulated and large:
                 continue
-            found = in_process(
-                name, size, 1 if large or simulated else 2, Path(__file__).parents[1]
-            )
+            found = in_process(name, size, 2 if large else 3, Path(__file__).parents[1])
             before = ""
             if simulated and options.released:
                 seconds = in_process(name, size, 1, options.released)["seconds"]

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from netformula.arrays import side_by_side
 from netformula.network.distances import Distances
+from netformula.network.group_sums import both_ways, group_sums, totals_pay
 from netformula.network.scattered_loops import gather, scatter
 from netformula.network.search_loops import span, sum_within
 from netformula.progress import progress
@@ -44,9 +45,8 @@ class SearchedReach:
         self._row_of = np.full(distances.size, -1, np.int32)
         self._row_of[targets] = np.arange(len(targets), dtype=np.int32)
         groups = sparse.csr_array((1, 1)) if shared is None else shared[np.argsort(place)]
-        members = groups.T.tocsr()
-        arrays = groups.indptr, groups.indices, members.indptr, members.indices
-        self._shared = tuple(array.astype(np.int64) for array in arrays)
+        self._shared = both_ways(groups)
+        self._by_totals = totals_pay(self._shared, self._sources)
         self._sizes: np.ndarray | None = None
 
     @property
@@ -139,16 +139,20 @@ class SearchedReach:
             counts = np.empty(total, np.int64)
         scratch, stop = threading.local(), threading.Event()
         graph = self._graph.indptr, self._graph.indices, self._radius, self._component, self._shared
-        values = self._room(parts)
+        values, by_totals = self._room(parts), self._by_totals and not len(labels)
+        grouped: tuple[np.ndarray, ...] = ()
 
         def work(start: int, task: slice) -> np.ndarray | None:
             if not hasattr(scratch, "marks"):
-                scratch.marks = np.full(size, -1, np.int32), np.empty(size + 1, np.int32)
+                joined = np.full(len(self._shared[2]) * by_totals, -1, np.int32)
+                scratch.marks = np.full(size, -1, np.int32), np.empty(size + 1, np.int32), joined
             sources, done = self._sources[task], 0
             sums, met = np.zeros((len(sources), values.shape[1])), np.empty(len(sources), np.int64)
             while done < len(sources) and not stop.is_set():
                 given = sources[done:], self._row_of, labels, values, start, sums[done:], met[done:]
                 done += sum_within(*graph, *given, *scratch.marks, _STEPS_A_CALL)
+            if grouped:
+                sums, met = sums + grouped[0][task], met + grouped[1][task]
             if counts is not None:
                 counts[self._row_order[task]] = met
             return finish(task, sums, values, start)
@@ -156,9 +160,13 @@ class SearchedReach:
         added: Any = 0.0
         pool = ThreadPoolExecutor(cpu_count(), "netformula")
         try:
+            if by_totals:  # with groups there is one slab
+                self._arrange(parts, self._slabs[0][1], values, pool)
+                grouped = group_sums(self._shared, self._sources, self._row_of, values, pool)
             with progress(total, "Summing over neighbourhoods", "units") as advance:
                 for run, rows in self._slabs:
-                    self._arrange(parts, rows, values, pool)
+                    if not by_totals:
+                        self._arrange(parts, rows, values, pool)
                     each, tasks = partial(work, rows.start), _pieces(run, _UNITS_A_TASK)
                     for task, result in zip(tasks, pool.map(each, tasks), strict=True):
                         advance(task.stop - task.start)

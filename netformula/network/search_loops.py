@@ -12,6 +12,9 @@ from netformula.network.instructions import add_lines, prefetch
 
 _AHEAD = 6
 
+# The CSR arrays of units by groups, and then of groups by units.
+Groups = tuple[np.ndarray, ...]
+
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     try:
@@ -108,7 +111,7 @@ def mean_distance(indptr: np.ndarray, indices: np.ndarray, source: int) -> float
 
 
 @numba.njit(inline="always")
-def _add_rows(values: np.ndarray, lines: np.ndarray, total: np.ndarray) -> None:
+def add_rows(values: np.ndarray, lines: np.ndarray, total: np.ndarray) -> None:
     """Add up some rows of `values`. The caller pads the width to a multiple of 4."""
     for block in range(len(total) // 8):
         add_lines(values, lines, total, 8 * block, 8)
@@ -117,12 +120,29 @@ def _add_rows(values: np.ndarray, lines: np.ndarray, total: np.ndarray) -> None:
 
 
 @compiled
+def _keep_strangers(
+    group_ptr: np.ndarray, groups: np.ndarray, source: int, units: np.ndarray, joined: np.ndarray
+) -> int:
+    """Move the units that share no group with the source to the front, and count them."""
+    for entry in range(group_ptr[source], group_ptr[source + 1]):
+        joined[groups[entry]] = source
+    kept = 0
+    for at in range(len(units)):
+        unit, stranger = units[at], True
+        for entry in range(np.uint64(group_ptr[unit]), np.uint64(group_ptr[unit + 1])):
+            stranger &= joined[np.uint64(groups[entry])] != source
+        units[kept] = unit
+        kept += stranger
+    return kept
+
+
+@compiled
 def sum_within(
     indptr: np.ndarray,
     indices: np.ndarray,
     radius: int,
     component: np.ndarray,
-    shared: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    shared: Groups,
     sources: np.ndarray,
     row_of: np.ndarray,
     labels: np.ndarray,
@@ -132,16 +152,17 @@ def sum_within(
     counts: np.ndarray,
     seen: np.ndarray,
     queue: np.ndarray,
+    joined: np.ndarray,
     budget: int,
 ) -> int:
     """Add up `values` over each source's neighbourhood, and return how many sources were done.
 
     A neighbourhood is every unit within `radius`, and every unit that shares a group with the
-    source; `shared` holds the CSR arrays of units by groups and of groups by units. `component` is
-    the size of each unit's, so that a search can stop once it has found all. `row_of` gives
-    a unit's row, or -1, and `values` holds the rows from `start` on. If there are `labels`, one for
-    each row, only the units with the source's count. The call returns once it has made `budget`
-    steps, so that the caller can notice Ctrl-C.
+    source. If `joined` has a place for each group, those units are left out instead, for
+    `group_sums` to add. `component` is the size of each unit's, so that a search can stop once it
+    has found all. `row_of` gives a unit's row, or -1, and `values` holds the rows from `start` on.
+    If there are `labels`, one for each row, only the units with the source's count. The call
+    returns once it has made `budget` steps, so that the caller can notice Ctrl-C.
     """
     group_ptr, groups, member_ptr, members = shared
     width, work = values.shape[1], 0
@@ -164,7 +185,9 @@ def sum_within(
                     queue[np.uint64(tail)] = other
                     tail += seen[other] != source
                     seen[other] = source
-        if len(groups):
+        if len(joined):
+            tail = _keep_strangers(group_ptr, groups, source, queue[:tail], joined)
+        elif len(groups):
             for group in groups[group_ptr[source] : group_ptr[source + 1]]:
                 work += member_ptr[group + 1] - member_ptr[group]
                 for member in members[member_ptr[group] : member_ptr[group + 1]]:
@@ -181,7 +204,7 @@ def sum_within(
             for row in queue[:reached]:
                 queue[found] = row
                 found += labels[row + start] == labels[row_of[source]]
-        _add_rows(values, queue[:found], sums[at])
+        add_rows(values, queue[:found], sums[at])
         counts[at] = found
         work += found * (width + 1)
         if work > budget:
@@ -194,7 +217,7 @@ def sum_rows(indptr: np.ndarray, indices: np.ndarray, values: np.ndarray) -> np.
     """Multiply by a stored 0/1 matrix, adding in the order that scipy does."""
     sums = np.empty((len(indptr) - 1, values.shape[1]))
     for row in range(len(sums)):
-        _add_rows(values, indices[indptr[row] : indptr[row + 1]], sums[row])
+        add_rows(values, indices[indptr[row] : indptr[row + 1]], sums[row])
     return sums
 
 
