@@ -21,6 +21,7 @@ class Normalised:
 
     columns: Columns
     exposed: Exposed = field(repr=False)
+    _found: dict[tuple[int, bool], np.ndarray] = field(default_factory=dict, repr=False)
 
     @cached_property
     def _dynamic(self) -> np.ndarray:
@@ -30,16 +31,24 @@ class Normalised:
         """Say which of the estimator's columns phi0 could turn into a stand-in for the exposure."""
         columns, chosen = self.columns, self.columns.chosen(estimator)
         moving = columns.dynamic[chosen] & estimator.normalize
-        groups = [side.values != 0 for side in self.exposed.sides(at)]
-        groups = groups if estimator.interacted else [np.any(groups, axis=0)]
-        empty, watched = np.zeros((2, len(groups), len(chosen)), bool)
+        sides = self.exposed.sides(at) if estimator.interacted else []
+        empty, watched = np.zeros((2, max(len(sides), 1), len(chosen)), bool)
         watched |= moving
-        for place, group in enumerate(groups):
-            if moving.any():
-                empty[place, moving] = degenerate(self._dynamic, group, not estimator.interacted)
-            if estimator.interact and estimator.normalize and estimator.method != "lin":
-                watched[place] |= _constant_in(columns.static, group)[chosen]
+        if moving.any():
+            empty[:, moving] = self._degenerate(at, estimator.interacted)
+        if estimator.interact and estimator.normalize and estimator.method != "lin":
+            for place, side in enumerate(sides):
+                watched[place] |= _constant_in(columns.static, side.values != 0)[chosen]
         return Suspects(empty.ravel(), watched.ravel(), estimator.small_sample)
+
+    def _degenerate(self, at: int, interacted: bool) -> np.ndarray:
+        """Mark the dynamic columns that are degenerate on each side, or on all together."""
+        if (at, interacted) not in self._found:
+            groups = [side.values != 0 for side in self.exposed.sides(at)]
+            groups = groups if interacted else [np.any(groups, axis=0)]
+            marks = [degenerate(self._dynamic, group, not interacted) for group in groups]
+            self._found[at, interacted] = np.array(marks)
+        return self._found[at, interacted]
 
     def matrix(self, at: int, estimator: Estimator) -> Tall:
         """Return the estimator's columns for one effect: `phi0(G) = G - w E[w G] / E[w^2]`.

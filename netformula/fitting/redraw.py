@@ -60,6 +60,7 @@ def redraw(
     n_jobs: int | None,
     label: str,
     show: bool = True,
+    tally: bool = True,
 ) -> Draws:
     """Fit the estimators on each draw. Without `outcome`, the observed outcomes are held fixed."""
     import cloudpickle
@@ -78,7 +79,7 @@ def redraw(
         step = batch.step * max(-(-step // batch.step), _BLOCKS_A_TASK)
     tasks = [indices[start : start + step] for start in range(0, len(indices), step)]
     work: Callable[..., Draws] = partial(
-        _run, experiment, estimators, outcome, batch, stream=stream
+        _run, experiment, estimators, outcome, batch, stream=stream, tally=tally
     )
     streams = joblib.parallel.get_active_backend()[0].supports_return_generator
     if not streams:  # multiprocessing, whose plain pickle cannot carry a lambda
@@ -182,6 +183,7 @@ def _run(
     batch: Batch | None,
     indices: range,
     stream: tuple[int, int],
+    tally: bool,
 ) -> Draws:
     draws = _empty(experiment, len(indices), len(estimators))
     with _one_thread():
@@ -193,7 +195,7 @@ def _run(
             values = None
             if outcome is not None:
                 values = _outcomes(experiment, outcome, treatment)
-                for at, part in enumerate(experiment.each):
+                for at, part in enumerate(experiment.each if tally else ()):
                     draws.tallies[at] += part.estimand.tally(treatment, part.own(values))
             _fit_all(experiment, estimators, treatment, values, draws, row)
     return draws

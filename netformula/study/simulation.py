@@ -31,8 +31,8 @@ def rerandomise(
 ) -> Simulation:
     reps, stream = check_whole("reps", reps, 2), (check_whole("seed", seed, 0), STUDY)
     known = None if truth is None else _given_truth(truth, len(experiment.places))
-    fitted = list(chosen.values())
-    found = redraw(experiment, fitted, outcome, range(reps), stream, n_jobs, "Simulating", progress)
+    given = experiment, list(chosen.values()), outcome, range(reps), stream, n_jobs
+    found = redraw(*given, "Simulating", progress, tally=known is None)
     if known is None:
         extra = range(reps, max(reps, _TRUTH_DRAWS))
         more = redraw(experiment, [], outcome, extra, stream, n_jobs, "Finding the truth", progress)
