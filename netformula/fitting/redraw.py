@@ -38,8 +38,9 @@ _BLOCKS_A_TASK = 4
 class Draws:
     """Estimates, SEs and df as draws by estimators by contrasts; NaN where a fit failed.
 
-    `tallies` is what each part's estimand needs of the outcomes to find the true effects. `ratios`
-    is for a model with take-up. With the outcomes held fixed, `df` is only a lower bound.
+    `tallies` is what each part's estimand needs of the outcomes to find the true effects, if
+    `redraw` was asked to `tally`. `ratios` is for a model with take-up. With the outcomes held
+    fixed, `df` is only a lower bound.
     """
 
     estimates: np.ndarray
@@ -195,7 +196,8 @@ def _run(
             values = None
             if outcome is not None:
                 values = _outcomes(experiment, outcome, treatment)
-                for at, part in enumerate(experiment.each if tally else ()):
+            if tally and values is not None:
+                for at, part in enumerate(experiment.each):
                     draws.tallies[at] += part.estimand.tally(treatment, part.own(values))
             _fit_all(experiment, estimators, treatment, values, draws, row)
     return draws

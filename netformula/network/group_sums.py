@@ -25,8 +25,7 @@ _FEWEST_VISITS, _MOST_REPEATS = 500, 1 / 3
 
 def both_ways(groups: sparse.csr_array) -> Groups:
     """Return the CSR arrays of units by groups, with each row sorted, and of groups by units."""
-    groups = groups.copy()
-    groups.sum_duplicates()
+    groups.sum_duplicates()  # which sorts each row too
     members = groups.T.tocsr()
     arrays = groups.indptr, groups.indices, members.indptr, members.indices
     return tuple(array.astype(np.int64) for array in arrays)

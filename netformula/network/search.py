@@ -160,13 +160,13 @@ class SearchedReach:
         added: Any = 0.0
         pool = ThreadPoolExecutor(cpu_count(), "netformula")
         try:
-            if by_totals:  # with groups there is one slab
-                self._arrange(parts, self._slabs[0][1], values, pool)
-                grouped = group_sums(self._shared, self._sources, self._row_of, values, pool)
             with progress(total, "Summing over neighbourhoods", "units") as advance:
                 for run, rows in self._slabs:
-                    if not by_totals:
-                        self._arrange(parts, rows, values, pool)
+                    self._arrange(parts, rows, values, pool)
+                    if by_totals:  # with groups there is one slab, so these are all the values
+                        grouped = group_sums(
+                            self._shared, self._sources, self._row_of, values, pool
+                        )
                     each, tasks = partial(work, rows.start), _pieces(run, _UNITS_A_TASK)
                     for task, result in zip(tasks, pool.map(each, tasks), strict=True):
                         advance(task.stop - task.start)

@@ -31,8 +31,10 @@ def rerandomise(
 ) -> Simulation:
     reps, stream = check_whole("reps", reps, 2), (check_whole("seed", seed, 0), STUDY)
     known = None if truth is None else _given_truth(truth, len(experiment.places))
-    given = experiment, list(chosen.values()), outcome, range(reps), stream, n_jobs
-    found = redraw(*given, "Simulating", progress, tally=known is None)
+    fitted, tally = list(chosen.values()), known is None
+    found = redraw(
+        experiment, fitted, outcome, range(reps), stream, n_jobs, "Simulating", progress, tally
+    )
     if known is None:
         extra = range(reps, max(reps, _TRUTH_DRAWS))
         more = redraw(experiment, [], outcome, extra, stream, n_jobs, "Finding the truth", progress)
