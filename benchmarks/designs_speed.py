@@ -140,10 +140,11 @@ def main() -> None:
             simulated, large = ROWS[name][3] != MAJORITY, size > LARGEST_SIMULATED
             if simulated and large:
                 continue
-            found = in_process(name, size, 2 if large else 3, Path(__file__).parents[1])
+            rounds = 2 if large else 3
+            found = in_process(name, size, rounds, Path(__file__).parents[1])
             before = ""
             if simulated and options.released:
-                seconds = in_process(name, size, 1, options.released)["seconds"]
+                seconds = in_process(name, size, rounds, options.released)["seconds"]
                 before = f"{seconds:.1f} ({seconds / found['seconds']:.1f}x)"
             cells = f"{found['seconds']:.2f} | {found['gb']:.2f}"
             ratio = found["seconds"] / found["base"]
